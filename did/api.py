@@ -36,6 +36,15 @@ from did.results.context import working
 
 Keywords = ParamSpec("Keywords")
 
+_DESIGNS_IN_WORDS = {
+    "classical": "the treatment is binary and stays on",
+    "staggered": "the treatment is binary and stays on",
+    "dose": "all units go from no dose to some dose at one date",
+    "fuzzy": "the treatment varies within groups",
+    "on/off": "the treatment turns off again",
+    "multi-valued": "the treatment is not binary",
+}
+
 
 def fit(formula: str | Spec, data: Any, method: str = "auto", **options: Any) -> Result:
     """Fit a difference-in-differences study.
@@ -196,16 +205,9 @@ def estimate(panel: Panel, subgroups: Subgroups) -> Result:
 
 def choose_method(panel: Panel) -> tuple[str, str]:
     """Return the method for the design, and the reason in words."""
-    design = panel.design
-    if design.is_absorbing:
-        return "att_gt", ", chosen because the treatment is binary and stays on"
-    name, reason = {
-        "dose": ("had", "all units go from no dose to some dose at one date"),
-        "fuzzy": ("did_l", "the treatment varies within groups"),
-        "on/off": ("did_l", "the treatment turns off again"),
-        "multi-valued": ("did_l", "the treatment is not binary"),
-    }[design.kind]
-    return name, f", chosen because {reason}"
+    design = panel.design.kind
+    name = next(name for name, engine in METHODS.items() if design in engine.traits.default_for)
+    return name, f", chosen because {_DESIGNS_IN_WORDS[design]}"
 
 
 def _by_subgroup(panel: Panel, subgroups: Subgroups, method: Method, why: str) -> Result:

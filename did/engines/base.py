@@ -11,6 +11,7 @@ import pandas as pd
 
 from did.data.panel import Panel
 from did.engines.reading import Reading
+from did.engines.traits import Traits
 from did.errors import DidError
 from did.inference.bootstrap import Bootstrap
 from did.inference.cells import CellModel
@@ -58,6 +59,7 @@ class Method(Reading):
     """An estimator. Its fields are its options, and its docstring is its help."""
 
     title: ClassVar[str]
+    traits: ClassVar[Traits] = Traits()
 
     cluster: str | tuple[str, ...] | Literal[False] | None = None
     by: str | None = None

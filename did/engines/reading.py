@@ -14,7 +14,8 @@ from did.errors import DidError
 
 ABSORBING: tuple[Kind, ...] = ("classical", "staggered")
 BINARY: tuple[Kind, ...] = (*ABSORBING, "on/off")
-ANY_DESIGN: tuple[Kind, ...] = (*BINARY, "multi-valued", "dose", "fuzzy")
+NOT_ABSORBING: tuple[Kind, ...] = ("on/off", "multi-valued", "dose", "fuzzy")
+ANY_DESIGN: tuple[Kind, ...] = (*ABSORBING, *NOT_ABSORBING)
 
 
 @dataclass(frozen=True, kw_only=True)

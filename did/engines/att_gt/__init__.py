@@ -22,6 +22,8 @@ from did.engines.att_gt.method import ESTIMATORS, GroupTime
 from did.engines.att_gt.plan import Plan
 from did.engines.att_gt.sample import Sample
 from did.engines.base import Fit
+from did.engines.reading import ABSORBING
+from did.engines.traits import Traits, placed
 from did.errors import DidError, Note, counted
 from did.numerics import Array
 
@@ -58,6 +60,20 @@ class AttGt(GroupTime):
 
     name = "att_gt"
     title = "ATT(g,t), Callaway and Sant'Anna (2021)"
+    traits = Traits(
+        default_for=ABSORBING,
+        compared_on=placed(1, *ABSORBING),
+        fixed_base={"base": "universal"},
+        on_partitions=(
+            "control",
+            "base",
+            "anticipation",
+            "unbalanced",
+            "estimator",
+            "sizes",
+            "baseline_outcome",
+        ),
+    )
 
     estimator: Literal["dr", "ipw", "reg"] = "dr"
     sizes: Literal["cohort", "cell"] = "cohort"

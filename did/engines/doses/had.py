@@ -31,6 +31,7 @@ from did.engines.doses.slopes import (
     count_clusters,
 )
 from did.engines.thin_samples import FEW_CLUSTERS, few_clusters
+from did.engines.traits import Traits, placed
 from did.errors import DidError, Note, counted
 from did.inference.cells import CellModel, Cells
 from did.inference.estimates import Sampling
@@ -73,6 +74,7 @@ class Had(Method):
 
     name = "had"
     title = "Heterogeneous adoption, de Chaisemartin et al. (2024)"
+    traits = Traits(default_for=("dose",), compared_on=placed(1, "dose"), leads="per dose")
     designs = ("dose", "multi-valued", "classical")
 
     effects: int | None = None

@@ -23,6 +23,7 @@ from did.engines.linear import covariate_scores
 from did.engines.notes import collinear_covariates, no_carry_over
 from did.engines.reading import BINARY
 from did.engines.thin_samples import few_changing, few_clusters, single_unit_cohorts, small_cohorts
+from did.engines.traits import Traits, placed
 from did.errors import DidError, Note, listing
 from did.inference.cells import CellModel, Cells
 from did.inference.estimates import Estimates, Sampling
@@ -90,6 +91,7 @@ class Imputation(_Imputing):
 
     name = "imputation"
     title = "Imputation, Borusyak, Jaravel and Spiess (2024)"
+    traits = Traits(compared_on=placed(4, *BINARY), on_partitions=("anticipation", "placebos"))
 
     placebos: int | None = None
 
@@ -152,6 +154,7 @@ class TwoStage(_Imputing):
 
     name = "two_stage"
     title = "Two-stage DID, Gardner (2021)"
+    traits = Traits(compared_on=placed(5, *BINARY), on_partitions=("anticipation", "first_stage"))
 
     first_stage: Literal["untreated", "full"] = "untreated"
 

@@ -20,6 +20,7 @@ from did.engines.notes import collinear_covariates, has_always_treated
 from did.engines.reading import ANY_DESIGN
 from did.engines.regressions.least_squares import LeastSquares
 from did.engines.thin_samples import changing_clusters, few_that
+from did.engines.traits import Traits
 from did.errors import DidError, Note
 from did.inference.ratios import quotient
 from did.inference.regression import clustered_factor
@@ -53,6 +54,7 @@ class Iv(Method):
 
     name = "iv"
     title = "IV-DID, by two-stage least squares"
+    traits = Traits(overall="coefficient")
     designs = ANY_DESIGN
 
     instrument: str | None = None

@@ -18,11 +18,13 @@ from did.engines.base import Fit, Table, coefficient_table, event_unit
 from did.engines.comparison import without_always_treated
 from did.engines.linear import LinearModel
 from did.engines.notes import collinear_covariates, no_carry_over
+from did.engines.reading import ABSORBING
 from did.engines.regressions.events import unidentified
 from did.engines.regressions.least_squares import LeastSquares, Regression
 from did.engines.regressions.stacks import Stack, copied, stack_up
 from did.engines.regressions.twfe import event_cells, static_coefficient
 from did.engines.thin_samples import few_changing
+from did.engines.traits import Traits, placed
 from did.engines.vocabulary import check_ends
 from did.errors import DidError, Note, counted, listing
 from did.inference.cells import CellModel
@@ -56,6 +58,7 @@ class Stacked(LeastSquares):
 
     name = "stacked"
     title = "Stacked DID, as in Gardner (2021)"
+    traits = Traits(compared_on=placed(7, *ABSORBING), overall="coefficient", leads="dummies")
 
     window: tuple[float | None, float | None] | None = None
     control: Literal["never", "not_yet"] = "never"

@@ -25,6 +25,7 @@ from did.engines.regressions.events import (
 )
 from did.engines.regressions.least_squares import LeastSquares
 from did.engines.thin_samples import few_changing, single_unit_cohorts, small_cohorts
+from did.engines.traits import Traits, placed
 from did.errors import DidError
 from did.inference.cells import CellModel, Cells
 from did.numerics import Array
@@ -50,6 +51,7 @@ class SunAbraham(LeastSquares):
 
     name = "sun_abraham"
     title = "Interaction-weighted event study, Sun and Abraham (2021)"
+    traits = Traits(compared_on=placed(6, *ABSORBING), leads="dummies")
 
     reference: float | tuple[float, ...] | Literal["untreated"] | None = None
     bin: tuple[float | None, float | None] | None = None

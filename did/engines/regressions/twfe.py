@@ -25,6 +25,7 @@ from did.engines.regressions.events import (
 )
 from did.engines.regressions.least_squares import LeastSquares, Regression
 from did.engines.thin_samples import few_changing
+from did.engines.traits import Traits, placed
 from did.errors import DidError, Note, counted
 from did.inference.cells import CellModel, Cells
 from did.inference.estimates import Estimates, Sampling
@@ -51,6 +52,13 @@ class Twfe(LeastSquares):
 
     name = "twfe"
     title = "Two-way fixed effects"
+    traits = Traits(
+        compared_on=placed(9, *ANY_DESIGN),
+        overall="coefficient",
+        is_robust=False,
+        leads="dummies",
+        on_partitions=("reference", "bin", "small_sample"),
+    )
     designs = ANY_DESIGN
 
     reference: float | tuple[float, ...] | None = None

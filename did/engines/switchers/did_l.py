@@ -15,6 +15,7 @@ import numpy as np
 from did.data.panel import Panel
 from did.engines.base import REFITS, Fit, Table
 from did.engines.notes import shortfall
+from did.engines.reading import ABSORBING, NOT_ABSORBING
 from did.engines.switchers import cost_benefit, tables
 from did.engines.switchers.comparison import Span
 from did.engines.switchers.cost_benefit import Ratio
@@ -26,6 +27,7 @@ from did.engines.switchers.predictors import predicted_effects
 from did.engines.switchers.resampling import resampled
 from did.engines.switchers.treatments import within_one_spell
 from did.engines.thin_samples import FEW_ON_A_SIDE, few_clusters
+from did.engines.traits import Traits, placed
 from did.errors import DidError, Note, counted
 from did.inference.aggregation import pooled
 from did.inference.cells import CellModel
@@ -81,6 +83,25 @@ class DidL(OnFirstSwitches):
 
     name = "did_l"
     title = "DID_ℓ, de Chaisemartin and D'Haultfœuille"
+    traits = Traits(
+        default_for=("on/off", "multi-valued", "fuzzy"),
+        compared_on=placed(8, *ABSORBING) | placed(2, *NOT_ABSORBING),
+        allows_lags=True,
+        on_partitions=(
+            "effects",
+            "placebos",
+            "normalized",
+            "same_switchers",
+            "base",
+            "discount",
+            "lags",
+            "paths",
+            "switchers",
+            "control",
+            "crossing",
+            "missing_treatment",
+        ),
+    )
 
     effects: int | None = None
     placebos: int | None = None

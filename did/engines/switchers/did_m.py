@@ -19,10 +19,12 @@ from did.engines.base import Fit, Table
 from did.engines.direct import from_influence
 from did.engines.instruments import require_first_stage, stage_reports
 from did.engines.notes import redundant_covariates, shortfall
+from did.engines.reading import NOT_ABSORBING
 from did.engines.switchers.histories import Histories, read_histories
 from did.engines.switchers.options import OnSwitchers, dose_unit, few_switchers
 from did.engines.switchers.slopes import Conditions, Steps, find_steps
 from did.engines.thin_samples import few_clusters, few_on_a_side
+from did.engines.traits import Traits, placed
 from did.errors import Note, counted
 from did.inference.cells import CellModel, Cells
 from did.inference.estimates import Estimates
@@ -61,6 +63,7 @@ class DidM(OnSwitchers):
 
     name = "did_m"
     title = "DID_M, de Chaisemartin and D'Haultfœuille (2020)"
+    traits = Traits(compared_on=placed(3, *NOT_ABSORBING))
 
     estimand: Literal["wats", "ats"] = "wats"
     placebos: int = 1

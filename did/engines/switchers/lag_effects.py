@@ -20,6 +20,7 @@ from did.engines.switchers.contrasts import Contrasts
 from did.engines.switchers.histories import read_histories
 from did.engines.switchers.options import OnFirstSwitches, dose_unit, few_switchers
 from did.engines.thin_samples import few_clusters
+from did.engines.traits import Traits
 from did.errors import DidError
 from did.inference.cells import CellModel, Cells
 from did.inference.estimates import Estimates
@@ -53,6 +54,7 @@ class LagEffects(OnFirstSwitches):
 
     name = "lag_effects"
     title = "Additive effects of treatment lags, de Chaisemartin and D'Haultfœuille"
+    traits = Traits(allows_lags=True)
 
     lags: int | None = None
     same_switchers: bool = False

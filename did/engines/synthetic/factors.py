@@ -23,6 +23,7 @@ from did.engines.synthetic.study import (
     least_squares,
     without_two_way_means,
 )
+from did.engines.traits import Traits
 from did.errors import DidError, Note, listing
 from did.numerics import Array
 from did.numerics.matrices import ratio
@@ -48,6 +49,7 @@ class InteractiveFe(FactorMethod):
 
     name = "interactive_fe"
     title = "Interactive fixed effects, Xu (2017)"
+    traits = Traits(assumption="factor model")
 
     factors: int | tuple[int, ...] | None = None
 

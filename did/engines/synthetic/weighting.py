@@ -23,6 +23,7 @@ from did.data.timeline import show
 from did.engines.synthetic.base import FactorMethod, Remarks
 from did.engines.synthetic.simplex import fits_perfectly, frank_wolfe, minimum, most_even_fit
 from did.engines.synthetic.study import Comparison, Imputer, Study, Synthetic, Task
+from did.engines.traits import Traits
 from did.errors import Note
 from did.numerics import Array
 
@@ -134,6 +135,7 @@ class SyntheticDid(Weighting):
 
     name = "synthetic_did"
     title = "Synthetic DID, Arkhangelsky et al. (2021)"
+    traits = Traits(assumption="factor model")
 
     def both_weights(
         self, controls: Array, treated: Array, start: int, solver: _Solver
@@ -166,6 +168,7 @@ class SyntheticControl(Weighting):
 
     name = "synthetic_control"
     title = "Synthetic control, Abadie, Diamond and Hainmueller (2010)"
+    traits = Traits(assumption="factor model")
 
     demean: bool = False
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from studies import random_study
 from support import FORMULA, assert_covers
-from test_degenerate import random_study
 
 import did
 from did.inference.bootstrap import Bootstrap

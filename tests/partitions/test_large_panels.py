@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from partitioned import FULL, STUDIES, InProcess, assert_equal_results, register
+from studies import random_study
 from support import FORMULA
-from test_degenerate import random_study
 
 import did
 from did import cli, progress
