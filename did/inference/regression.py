@@ -12,7 +12,7 @@ from did.inference.intervals import COLUMNS, inference_columns
 from did.inference.wald import JointTest, no_test, wald_test
 from did.numerics import Array
 from did.numerics.codes import renumber
-from did.numerics.collinearity import independent_columns
+from did.numerics.least_squares import LeastSquares, least_squares
 from did.numerics.matrices import indicator
 
 
@@ -23,36 +23,43 @@ def robust_slopes(
 
     Errors are clustered, with Stata's factors, or HC2 if there are no clusters.
     """
-    (n, k), root = x.shape, np.sqrt(weights)
-    groups = np.zeros(n, dtype=np.intp) if groups is None else groups
-    totals, n_clusters = np.bincount(groups, weights), n if clusters is None else len(set(clusters))
-    if n_clusters <= k + 1 or n <= k + len(totals):
-        return f"{counted(n_clusters, 'cluster')} are too few for {counted(k, 'slope')}"
+    n_rows, n_slopes = x.shape
+    if groups is None:
+        groups = np.zeros(n_rows, dtype=np.intp)
+    n_parameters = n_slopes + int(groups.max(initial=-1)) + 1
+    n_clusters = n_rows if clusters is None else len(np.unique(clusters))
+    if n_clusters <= n_slopes + 1 or n_rows <= n_parameters:
+        return f"{counted(n_clusters, 'cluster')} are too few for {counted(n_slopes, 'slope')}"
     if not np.ptp(y):
         return "the variable to be predicted never varies"
-    columns = np.column_stack([x, y]).astype(float)
-    columns -= columns[0].copy()
-    means = indicator(groups, len(totals), weights / totals[groups]).T @ columns
-    net = (columns - means[groups]) * root[:, None]
-    x, y = net[:, :-1], net[:, -1]
-    if not independent_columns(x.T @ x, weights @ columns[:, :-1] ** 2).all():
+    shares = weights / np.bincount(groups, weights)[groups]
+    fit = _within_groups(y, x, weights, groups, shares)
+    if not fit.kept.all():
         return "a predictor is constant or collinear with the others"
-    basis, triangle = np.linalg.qr(x)
-    residuals = y - basis @ (basis.T @ y)
     if clusters is None:
-        is_alone, df = np.bincount(groups)[groups] == 1, n - k - len(totals)
-        room = np.where(is_alone, 1, 1 - np.sum(basis**2, axis=1) - weights / totals[groups])
+        is_alone = np.bincount(groups)[groups] == 1
+        room = np.where(is_alone, 1, 1 - fit.leverages - shares)
         if room.min() < 1e-10:
             return "one unit alone determines a slope"
-        scores = basis * (residuals / np.sqrt(room))[:, None]
+        influence = fit.influence() / np.sqrt(room)[:, None]
+        df = n_rows - n_parameters
     else:
-        scores, df = (
-            indicator(renumber(clusters)[0], n_clusters, residuals).T @ basis,
-            n_clusters - 1,
-        )
-        scores *= np.sqrt(clustered_factor(n, k + len(totals), n_clusters))
-    influence, slopes = (np.linalg.solve(triangle, own) for own in (scores.T, basis.T @ y))
-    return Estimates.of_covariance(slopes, influence @ influence.T, n_clusters, df)
+        factor = clustered_factor(n_rows, n_parameters, n_clusters)
+        influence = fit.influence(renumber(clusters)[0]) * np.sqrt(factor)
+        df = n_clusters - 1
+    return Estimates.of_covariance(fit.coefficients, influence.T @ influence, n_clusters, df)
+
+
+def _within_groups(
+    y: Array, x: Array, weights: Array, groups: Array, shares: Array
+) -> LeastSquares:
+    """Fit on deviations from the groups' means. ``shares`` are the rows' weights in those."""
+    columns = np.column_stack([x, y]).astype(float)
+    columns -= columns[0].copy()  # a constant column then becomes exactly zero
+    means = indicator(groups, int(groups.max()) + 1, shares).T @ columns
+    deviations = columns - means[groups]
+    sizes = weights @ columns[:, :-1] ** 2
+    return least_squares(deviations[:, :-1], deviations[:, -1], weights, sizes)
 
 
 def slopes_test(slopes: Estimates | str, hypothesis: str) -> JointTest:

@@ -21,7 +21,7 @@ from did.inference.influence import Influence, KnownCovariance
 from did.inference.regression import clustered_factor
 from did.numerics import Array, Matrix
 from did.numerics.codes import crossed, is_nested
-from did.numerics.collinearity import independent_columns
+from did.numerics.least_squares import LeastSquares, least_squares
 from did.numerics.matrices import indicator
 from did.numerics.semidefinite import MAX_DIRECT, Direct, solver
 
@@ -61,11 +61,13 @@ class Coefficients:
 
 def singletons(effects: Sequence[Array]) -> Array:
     """Mark, until none is left, the rows that are alone at a level of some effect."""
-    kept, before = np.ones(len(effects[0]), dtype=bool), None
-    while before != (before := np.count_nonzero(kept)):
+    kept = np.ones(len(effects[0]), dtype=bool)
+    while True:
+        n_before = np.count_nonzero(kept)
         for codes in effects:
             kept &= np.bincount(codes, kept)[codes] > 1
-    return ~kept
+        if np.count_nonzero(kept) == n_before:
+            return ~kept
 
 
 def regress(model: Model, regressors: Sequence[Array]) -> Coefficients:
@@ -73,28 +75,33 @@ def regress(model: Model, regressors: Sequence[Array]) -> Coefficients:
     columns = np.column_stack([*regressors, model.outcome])
     means = np.average(columns, axis=0, weights=model.weights)
     columns = (columns - means) * root[:, None]
+    total = columns[:, -1] @ columns[:, -1]
     sizes = np.maximum(np.sum(columns**2, axis=0), _ROUNDING * len(root) * means**2)
-    total, dummies = columns[:, -1] @ columns[:, -1], _dummies(model, root)
+    dummies = _dummies(model, root)
     if dummies is not None:
         columns -= dummies @ _fit_of_effects(dummies, columns, len(model.effects))
-    gram = columns.T @ columns
-    kept = np.append(independent_columns(gram[:-1, :-1], sizes[:-1]), True)
-    y = columns[:, -1].copy()
-    columns[:, -1], gram[-1], gram[:, -1], gram[-1, -1] = root, 0, 0, len(root)
-    x, scale = columns[:, kept], np.sqrt(np.diag(gram)[kept])
-    bread = (
-        np.linalg.inv(gram[np.ix_(kept, kept)] / scale / scale[:, None]) / scale / scale[:, None]
+    # The constant takes the outcome's column, which saves a copy of the regressors.
+    outcome = columns[:, -1].copy()
+    columns[:, -1], sizes[-1] = root, len(root)
+    fit = least_squares(columns, outcome, sizes=sizes)
+    sampling, notes = _sampling(model, fit, dummies)
+    return Coefficients(
+        estimates=_uncentred(fit, means[:-1], means[-1], sampling),
+        r_squared=1 - fit.sum_of_squares / total,
+        r_squared_within=1 - fit.sum_of_squares / (outcome @ outcome or np.nan),
+        notes=notes,
     )
-    slopes = bread @ (x.T @ y)
-    residuals = y - x @ slopes
-    sampling, notes = _sampling(model, x, bread, residuals, dummies)
-    uncentre = np.eye(len(kept))[kept]
-    uncentre[:-1, -1] = -means[kept][:-1]
-    values = np.where(kept, slopes @ uncentre, np.nan)
-    values[-1] += means[-1]
-    estimates = Estimates(values, sparse.csc_array(uncentre), sampling)
-    left = residuals @ residuals
-    return Coefficients(estimates, 1 - left / total, 1 - left / (y @ y or np.nan), notes)
+
+
+def _uncentred(
+    fit: LeastSquares, means: Array, outcome_mean: float, sampling: Sampling
+) -> Estimates:
+    """Turn the constant of the centred regression into c = ȳ − X̄′β."""
+    gradient = np.eye(len(fit.kept))[fit.kept]
+    gradient[:-1, -1] = -means[fit.kept[:-1]]
+    values = np.where(fit.kept, fit.coefficients @ gradient, np.nan)
+    values[-1] += outcome_mean
+    return Estimates(values, sparse.csc_array(gradient), sampling)
 
 
 def _dummies(model: Model, root: Array) -> Matrix | None:
@@ -119,7 +126,8 @@ def _count_effects(model: Model) -> int:
         if slope is not None:
             total += int(np.count_nonzero(np.bincount(codes, slope**2)))
         elif model.counts_nested or not any(is_nested(codes, way) for way in model.clusters):
-            total += int(codes.max()) + 1 - max([1, *(_components(own, codes) for own in earlier)])
+            implied = max((_components(other, codes) for other in earlier), default=1)
+            total += int(codes.max()) + 1 - implied
             earlier.append(codes)
     return total
 
@@ -133,11 +141,13 @@ def _components(left: Array, right: Array) -> int:
 
 
 def _sampling(
-    model: Model, x: Array, bread: Array, residuals: Array, dummies: Matrix | None
+    model: Model, fit: LeastSquares, dummies: Matrix | None
 ) -> tuple[Sampling, list[Note]]:
-    n_rows, n_parameters = len(x), x.shape[1] + _count_effects(model)
+    n_rows = len(fit.residuals)
+    n_parameters = len(fit.coefficients) + _count_effects(model)
     n_clusters = min((int(way.max()) + 1 for way in model.clusters), default=n_rows)
-    if np.isnan(factor := clustered_factor(n_rows, n_parameters, n_clusters)):
+    factor = clustered_factor(n_rows, n_parameters, n_clusters)
+    if np.isnan(factor):
         raise DidError(
             f"{n_rows:,} rows in {n_clusters:,} clusters are too few for {n_parameters:,} "
             "coefficients and their standard errors."
@@ -145,41 +155,42 @@ def _sampling(
     df = n_clusters - 1 if model.clusters else n_rows - n_parameters
     ways = list(model.clusters) or [np.arange(n_rows)]
     notes: list[Note] = []
-
-    def sandwich(way: Array) -> Array:
-        sums = indicator(way, int(way.max()) + 1, residuals).T @ x @ bread
-        return np.asarray(factor * sums.T @ sums)
-
     if model.vcov == "hc2":
-        influence: Influence = _hc2(x, bread, residuals, dummies, ways[0])
+        influence: Influence = _hc2(fit, dummies, ways[0])
     elif model.vcov == "iid":
-        influence = KnownCovariance(bread * (residuals @ residuals) / df)
+        influence = KnownCovariance(fit.bread * fit.sum_of_squares / df)
     elif len(ways) == 1:
-        influence = KnownCovariance(sandwich(ways[0]))
+        influence = KnownCovariance(_sandwich(fit, ways[0], factor))
     else:
         # The constant would make the repair of negative eigenvalues depend on the data's level.
-        each = [sandwich(way) for way in (*ways, crossed(*ways))]
-        matrix = each[0] + each[1] - each[2]
-        matrix[:-1, :-1], notes = two_way_covariance(*(own[:-1, :-1] for own in each))
+        parts = [_sandwich(fit, way, factor) for way in (*ways, crossed(*ways))]
+        matrix = parts[0] + parts[1] - parts[2]
+        matrix[:-1, :-1], notes = two_way_covariance(*(part[:-1, :-1] for part in parts))
         influence = KnownCovariance(matrix)
     return Sampling(influence, n_clusters, df, df, model.adjusts_df), notes
 
 
-def _hc2(x: Array, bread: Array, residuals: Array, dummies: Matrix | None, way: Array) -> Influence:
-    root = np.linalg.cholesky(bread)
-    basis = x @ root
+def _sandwich(fit: LeastSquares, clusters: Array, factor: float) -> Array:
+    influence = fit.influence(clusters)
+    return np.asarray(factor * influence.T @ influence)
+
+
+def _hc2(fit: LeastSquares, dummies: Matrix | None, way: Array) -> Influence:
+    root = np.linalg.cholesky(fit.bread)
+    basis = fit.design @ root
     if dummies is not None:
         if dummies.shape[1] > MAX_DIRECT or np.prod(dummies.shape) > MAX_ENTRIES:
             raise DidError(
                 f"HC2 takes up to {MAX_DIRECT:,} absorbed effects and {MAX_ENTRIES:,} rows × "
                 "effects here; did.twfe(..., vcov='hc2') takes any number of units."
             )
-        gram, constant = dummies.T @ dummies, x[:, -1] / np.linalg.norm(x[:, -1])
+        gram = dummies.T @ dummies
+        constant = fit.design[:, -1] / np.linalg.norm(fit.design[:, -1])
         inverse = solver(gram, gram.diagonal())
         assert isinstance(inverse, Direct)
         effects = dummies @ inverse.root
         basis = np.hstack([effects - np.outer(constant, constant @ effects), basis])
-    return Hc2.of(basis, residuals, way, int(way.max()) + 1, root.T)
+    return Hc2.of(basis, fit.residuals, way, int(way.max()) + 1, root.T)
 
 
 def interaction_weighted(
@@ -197,8 +208,9 @@ def interaction_weighted(
     n_cells, weights = int(cell.max()) + 1, model.weights[marked]
     if n_cells * len(cell) > MAX_VALUES:
         raise DidError(f"{n_cells:,} interactions are too many here; use did.sun_abraham.")
-    fit = regress(model, [*(cell == at for at in range(n_cells)), *covariates])
-    cells, row = fit.estimates.take(np.arange(n_cells)), np.zeros(n_cells, dtype=np.intp)
+    fit = regress(model, [*(cell == code for code in range(n_cells)), *covariates])
+    cells = fit.estimates.take(np.arange(n_cells))
+    row = np.zeros(n_cells, dtype=np.intp)  # each cell's dummy
     row[cell[marked]] = dummy
     if np.isnan(cells.values).any():
         name = list(dummies)[row[np.isnan(cells.values).argmax()]]
