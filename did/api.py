@@ -8,7 +8,7 @@ from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Concatenate, ParamSpec
+from typing import Any, Concatenate, Literal, ParamSpec
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from did.data.partitions.inputs import inputs
 from did.data.terms import Scope
 from did.data.timeline import show
 from did.engines import METHODS
-from did.engines.base import Fit, Method
+from did.engines.base import Fit, Method, Undecided
 from did.engines.options import Options
 from did.engines.partitioned import require_supported, summed
 from did.engines.vocabulary import HELP
@@ -29,6 +29,7 @@ from did.errors import DidError, Note, callers_frame, unknown, warn
 from did.formula import Spec, parse
 from did.inference.aggregation import KEYS
 from did.inference.intervals import COLUMNS
+from did.inference.variances import served_by
 from did.numerics import across
 from did.numerics.passes import in_passes
 from did.results import Result
@@ -83,6 +84,13 @@ def published(function: Any, call: type[Options], returns: str) -> Any:
     """Give a function of a formula and data the call's name, options and documentation."""
     leading = list(inspect.signature(fit).parameters.values())[:2]
     keywords = sorted(inspect.signature(call).parameters.values(), key=lambda p: p.name in HELP)
+    meanings = HELP
+    if issubclass(call, Method):
+        variances = served_by(call.offers)
+        choices = Literal.__getitem__(tuple(variances))
+        keywords = [p.replace(annotation=choices) if p.name == "vcov" else p for p in keywords]
+        listed = "; ".join(f'"{name}": {kind.meaning}' for name, kind in variances.items())
+        meanings = HELP | {"vcov": f"{HELP['vcov']} {listed}."}
     function.__signature__ = inspect.Signature([*leading, *keywords], return_annotation=returns)
     function.__name__ = function.__qualname__ = call.name
     function.__module__ = "did"
@@ -91,7 +99,7 @@ def published(function: Any, call: type[Options], returns: str) -> Any:
     text = "\n\n".join(inspect.cleandoc(own or "") for own in (call.__doc__, *bases))
     shared = [
         textwrap.fill(f"{name} : {meaning}", 96, subsequent_indent="    ")
-        for name, meaning in HELP.items()
+        for name, meaning in meanings.items()
         if name in call.option_names() and f"\n{name} : " not in text
     ]
     function.__doc__ = "\n".join([text, "", "Shared options", "--------------", *shared])
@@ -140,7 +148,8 @@ def _checked(spec: Spec) -> Method:
     """Return the method, or only the options of every method if the design is to choose."""
     options = dict(spec.options)
     if (name := options.pop("method", "auto")) == "auto":
-        return Method.from_options({k: v for k, v in options.items() if k in Method.option_names()})
+        shared = {key: options[key] for key in Undecided.option_names() if key in options}
+        return Undecided.from_options(shared)
     return engine_named(name).from_options(options)
 
 

@@ -17,7 +17,7 @@ FILE = Path(__file__).with_suffix(".txt")
 
 
 def entries(name, member):
-    """Give each argument its own line, so that a new one changes no old line."""
+    """Give each argument and each choice its own line, so that a new one changes no old line."""
     if not (inspect.isfunction(member) or inspect.ismethod(member)):
         yield name
         return
@@ -26,8 +26,9 @@ def entries(name, member):
     for at, own in enumerate(parameters):
         place = f"{at}: " if own.kind == own.POSITIONAL_OR_KEYWORD else ""
         literals = "".join(re.findall(r"Literal\[.*?\]", str(own.annotation)))
-        choices = " | ".join(re.findall(r"'(.*?)'", literals))
-        yield f"{name}({place}{own.replace(annotation=own.empty)}) {choices}".strip()
+        yield f"{name}({place}{own.replace(annotation=own.empty)})"
+        for choice in re.findall(r"'(.*?)'", literals):
+            yield f"{name}({own.name}) takes {choice}"
 
 
 def functions():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,10 @@ from did.errors import DidError
 from did.inference.bootstrap import Bootstrap
 from did.inference.cells import CellModel
 from did.inference.estimates import Estimates, Sampling
+from did.inference.evidence import Offer
 from did.inference.scores import ScoreCollector
+from did.inference.variances import served_by, variance_named
+from did.inference.variances.base import Variance
 
 REFITS = 200  # the default number of draws where each draw is a whole fit
 
@@ -60,8 +63,10 @@ class Method(Reading):
 
     title: ClassVar[str]
     traits: ClassVar[Traits] = Traits()
+    offers: ClassVar[Offer] = Offer.SCORES  # which decides the values that vcov can take
 
     cluster: str | tuple[str, ...] | Literal[False] | None = None
+    vcov: Any = "cluster"
     by: str | None = None
     alpha: float = 0.05
     seed: int = 0
@@ -79,13 +84,36 @@ class Method(Reading):
         super().check()
         if self.multiplier != "rademacher" and self.bootstrap is None:
             raise DidError("multiplier= applies to the bootstrap; add bootstrap=999.")
+        self.variance.check()
+
+    @classmethod
+    def takes(cls, option: str, value: Any) -> bool:
+        """Say whether an option that is shared among several methods applies to this one."""
+        if option == "vcov":
+            return isinstance(value, str) and value in served_by(cls.offers)
+        return option in cls.option_names()
+
+    @property
+    def variance(self) -> Variance:
+        variance = variance_named(self.vcov, self.offers, self.name)
+        return variance(
+            cluster=self.cluster, draws=self.bootstrap, multiplier=self.multiplier, seed=self.seed
+        )
 
     @property
     def resampling(self) -> Bootstrap | None:
-        return Bootstrap(self.bootstrap, self.multiplier, self.seed) if self.bootstrap else None
+        return self.variance.multipliers
 
     def collector(self, panel: Panel, n_features: int, way: int = 0) -> ScoreCollector:
-        return ScoreCollector(n_features, panel.clusters[way].size, self.resampling)
+        return ScoreCollector(n_features, panel.clusters[way].size, self.variance.multipliers)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Undecided(Method):
+    """The options of every method, to be checked before the design has chosen one."""
+
+    name = "auto"
+    offers = ~Offer(0)
 
 
 def coefficient_table(names: Collection[str], estimates: Estimates) -> dict[str, Table]:

@@ -6,7 +6,8 @@ import numpy as np
 
 from did.data.panel import Panel
 from did.engines.base import Method
-from did.inference.estimates import Estimates, Sampling
+from did.inference.estimates import Estimates
+from did.inference.evidence import Collected
 from did.numerics import Array
 
 
@@ -28,5 +29,5 @@ def from_influence(
         clusters = index.per_unit(way.codes, panel.used)[0]
     scores = method.collector(panel, size)
     scores.add(np.arange(size), np.ones(size, dtype=np.intp), influence, clusters)
-    sampling = Sampling(scores.influence(), panel.n_clusters, df, df)
-    return Estimates.of_parameters(values, size, sampling)
+    evidence = Collected(scores.influence(), panel.n_clusters, df, df)
+    return Estimates.of_parameters(values, size, method.variance.measure(evidence).sampling)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from did.data.partitions.inputs import refusal
-from did.engines.base import Fit, Method
+from did.engines.base import Fit, Method, Undecided
 from did.formula import Spec
 from did.inference.estimates import Estimates, Sampling
 from did.inference.influence import (
@@ -36,7 +36,7 @@ OPTIONS = {
 
 
 def require_supported(method: Method, spec: Spec) -> None:
-    name = getattr(method, "name", None)  # none until the design has chosen
+    name = None if isinstance(method, Undecided) else method.name
     if name and name not in OPTIONS:
         raise refusal(f"method={name!r}", f"Choose from {', '.join(OPTIONS)}")
     allowed = f"{_SHARED} {OPTIONS.get(name or '', '')}".split()

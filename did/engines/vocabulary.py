@@ -18,6 +18,7 @@ HELP = {
     "weights": "column of sampling weights.",
     "cluster": "column to cluster on. The default is the unit, or each row where the unit column "
     "is the cohort column. In a fit to cross-sections, False takes the rows as independent.",
+    "vcov": "how uncertainty is measured.",
     "panel": "False for repeated cross-sections and for several rows per unit and period.",
     "by": "column of subgroups, each fitted on its own.",
     "alpha": "intervals and bands have level 1 - alpha.",

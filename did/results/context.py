@@ -40,6 +40,7 @@ class Context:
     seed: int = 0
     progress: bool = True
     samples: tuple[dict[str, Any], ...] = ({},)  # each subgroup's rows in a publication table
+    is_clustered: bool = False
 
     @property
     def by(self) -> list[str]:
@@ -85,9 +86,18 @@ def describe_fits(
     if timeline.labels.dtype.kind == "i":  # a cohort column with gaps is read as floats
         labels = {at: int(at) if at % 1 == 0 else at for at in labels if np.isfinite(at)}
     return Context(
-        method.title, spec.outcome, facts, notes, labels, subgroups,
-        method.alpha, method.seed, method.progress, tuple(_sample(fit, method) for fit in fits),
-    )  # fmt: skip
+        title=method.title,
+        outcome=spec.outcome,
+        facts=facts,
+        notes=notes,
+        labels=labels,
+        subgroups=subgroups,
+        alpha=method.alpha,
+        seed=method.seed,
+        progress=method.progress,
+        samples=tuple(_sample(fit, method) for fit in fits),
+        is_clustered=method.variance.is_clustered and whole.clusters[0].codes is not None,
+    )
 
 
 def _sample(fit: Fit, method: Method) -> dict[str, Any]:
@@ -131,11 +141,10 @@ def _design_in_words(panel: Panel) -> str:
 
 
 def _errors(panel: Panel, method: Method) -> str:
-    how = "analytic"
-    if method.bootstrap:
-        how = f"multiplier bootstrap ({method.bootstrap:,} {method.multiplier.title()} draws)"
     if panel.clusters[0].codes is None:
-        return f"{how}, robust, with rows taken as independent"
-    ways = [f"{way.name} ({counted(panel.count_levels(way.codes), 'cluster')})"
-            for way in panel.clusters]  # fmt: skip
-    return f"{how}, clustered by {' and '.join(ways)}"
+        return method.variance.in_words("robust, with rows taken as independent")
+    ways = [
+        f"{way.name} ({counted(panel.count_levels(way.codes), 'cluster')})"
+        for way in panel.clusters
+    ]
+    return method.variance.in_words(f"clustered by {' and '.join(ways)}")

@@ -162,7 +162,7 @@ def outcome(method, options):
 
 def test_the_list_is_complete():
     for method, engine in METHODS.items():
-        assert {*SHARED, *OWN[method], "progress"} == set(engine.option_names())
+        assert {*SHARED, *OWN[method], "progress", "vcov"} == set(engine.option_names())
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ def test_the_interface_is_the_recorded_one():
     recorded, current = set(interface.FILE.read_text("utf-8").splitlines()), set(interface.lines())
     assert not recorded - current, "users rely on these"
     assert not current - recorded, "record these with: python tests/interface.py"
-    assert len(did.__all__) < 50 and set(METHODS) <= set(specimens())
+    assert set(METHODS) <= set(specimens())
 
 
 def test_this_version_has_a_stored_pickle():

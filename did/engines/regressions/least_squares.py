@@ -16,6 +16,7 @@ from did.engines.regressions.hc2 import hc2
 from did.engines.thin_samples import few_clusters
 from did.errors import DidError, Note
 from did.inference.estimates import Estimates, Sampling
+from did.inference.evidence import Offer
 from did.inference.influence import (
     COLUMNS_AT_ONCE,
     FactoredInfluence,
@@ -62,7 +63,8 @@ class LeastSquares(Method):
         clusters, as fixest and xtreg do; "all", as reg and areg do; or "none" for no factor.
     """
 
-    vcov: Literal["cluster", "hetero", "iid", "hc2"] = "cluster"
+    offers = Offer.SCORES | Offer.ROW_SCORES | Offer.RESIDUALS | Offer.LEVERAGE
+
     small_sample: Literal["nested", "all", "none"] = "nested"
 
     def check(self) -> None:

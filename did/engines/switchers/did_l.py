@@ -32,6 +32,7 @@ from did.errors import DidError, Note, counted
 from did.inference.aggregation import pooled
 from did.inference.cells import CellModel
 from did.inference.estimates import Estimates
+from did.inference.evidence import Offer
 from did.numerics import Array, across
 from did.progress import track
 
@@ -82,6 +83,7 @@ class DidL(OnFirstSwitches):
     """
 
     name = "did_l"
+    offers = Offer.SCORES | Offer.PATH_SCORES | Offer.FIRST_STEP | Offer.RESAMPLING
     title = "DID_ℓ, de Chaisemartin and D'Haultfœuille"
     traits = Traits(
         default_for=("on/off", "multi-valued", "fuzzy"),
@@ -110,7 +112,6 @@ class DidL(OnFirstSwitches):
     spell: Literal["before", "after"] = "before"
     same_switchers: Literal[False, True, "placebos"] = False
     base: Literal["universal", "varying"] = "universal"
-    vcov: Literal["cluster", "path", "delta", "bootstrap"] = "cluster"
     continuous: int | None = None
     discount: float | None = None
     outcome_range: tuple[float, float] | None = None

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from did.engines.thin_samples import single_unit_cohorts
 from did.errors import DidError, Note, counted, listing
 from did.inference.cells import CellModel, Cells
 from did.inference.estimates import Estimates, Sampling
+from did.inference.evidence import Offer
 from did.numerics import Array
 from did.numerics.collinearity import independent_columns
 from did.progress import track
@@ -50,7 +51,8 @@ class FactorMethod(Method):
     """
 
     placebos: int | None = None
-    vcov: Literal["auto", "bootstrap", "placebo", "jackknife", "none"] = "auto"
+    vcov: Any = "auto"
+    offers = Offer.PLACEBOS | Offer.RESAMPLING | Offer.FIXED_WEIGHTS
 
     @property
     def fewest(self) -> int:

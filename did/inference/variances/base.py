@@ -1,0 +1,54 @@
+"""What every variance has in common."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from did.inference.bootstrap import Bootstrap
+from did.inference.evidence import Offer, Uncertainty
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variance(ABC):
+    """One value of ``vcov``. Its fields are the fit's options that concern uncertainty.
+
+    name, meaning : the value, and what the help says of it.
+    needs : the evidence that a method must offer to take it.
+    is_clustered : whether it reads ``cluster=`` and allows any dependence within clusters.
+    suits_few_clusters : whether it corrects for few clusters, so that no note need warn of them.
+    on_partitions : whether it can be added up partition by partition.
+    """
+
+    name: ClassVar[str]
+    meaning: ClassVar[str]
+    needs: ClassVar[Offer]
+    is_clustered: ClassVar[bool] = True
+    suits_few_clusters: ClassVar[bool] = False
+    on_partitions: ClassVar[bool] = False
+
+    cluster: Any = None
+    draws: int | None = None
+    multiplier: str = "rademacher"
+    seed: int = 0
+
+    @abstractmethod
+    def measure(self, evidence: Any) -> Uncertainty:
+        """Turn an engine's evidence into the sampling error of its parameters."""
+
+    def check(self) -> None:
+        """Refuse options that this variance would ignore."""
+        return
+
+    @property
+    def multipliers(self) -> Bootstrap | None:
+        """The multiplier bootstrap that scores must be perturbed by as they are collected."""
+        return Bootstrap(self.draws, self.multiplier, self.seed) if self.draws else None
+
+    def in_words(self, clustering: str) -> str:
+        """Describe the errors for the summary's header, given how the rows are clustered."""
+        if self.draws:
+            draws = f"{self.draws:,} {self.multiplier.title()} draws"
+            return f"multiplier bootstrap ({draws}), {clustering}"
+        return f"analytic, {clustering}"

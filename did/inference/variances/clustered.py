@@ -1,0 +1,25 @@
+"""The clustered sandwich: V = Σ_g ψ_g ψ_g′, where ψ_g is cluster g's influence.
+
+Any small-sample factor is already in the influence, since it is the method's own convention.
+With ``bootstrap=``, errors and bands come from the multiplier bootstrap of the same ψ_g.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from did.inference.estimates import Sampling
+from did.inference.evidence import Offer, Scored, Uncertainty
+from did.inference.variances.base import Variance
+
+
+@dataclass(frozen=True, kw_only=True)
+class Clustered(Variance):
+    name = "cluster"
+    meaning = "the clustered errors of the method's authors"
+    needs = Offer.SCORES
+    on_partitions = True
+
+    def measure(self, evidence: Scored) -> Uncertainty:
+        (influence,) = evidence.influences()
+        return Uncertainty(Sampling(influence, evidence.n_clusters, evidence.df, evidence.test_df))
