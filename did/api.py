@@ -6,24 +6,20 @@ import inspect
 import textwrap
 from collections import ChainMap
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from typing import Any, Concatenate, Literal, ParamSpec
 
 import numpy as np
 import pandas as pd
 
-from did import progress
-from did.data import partitions
+from did import partitions
 from did.data.load import TERM_LISTS, Subgroups, load
 from did.data.panel import Panel
-from did.data.partitions.inputs import inputs
 from did.data.terms import Scope
 from did.data.timeline import show
 from did.engines import METHODS
 from did.engines.base import Fit, Method, Undecided
 from did.engines.options import Options
-from did.engines.partitioned import require_supported, summed
 from did.engines.vocabulary import HELP
 from did.errors import DidError, Note, callers_frame, unknown, warn
 from did.formula import Spec, parse
@@ -31,7 +27,6 @@ from did.inference.aggregation import KEYS
 from did.inference.intervals import COLUMNS
 from did.inference.variances import served_by
 from did.numerics import across
-from did.numerics.passes import in_passes
 from did.results import Result
 from did.results.context import working
 
@@ -131,7 +126,7 @@ def refit(panel: Panel, subgroups: Subgroups, options: Mapping[str, Any]) -> Res
 
 def run(spec: Spec, data: Any, scope: Scope) -> Result:
     if source := partitions.source_of(data):
-        result = _in_partitions(spec, source, scope)
+        result = partitions.fit(spec, source, scope, _checked(spec), estimate)
     else:
         result = estimate(*prepare(spec, data, scope))
     warn_of_losses(result.notes)
@@ -153,41 +148,6 @@ def _checked(spec: Spec) -> Method:
     return engine_named(name).from_options(options)
 
 
-def _in_partitions(spec: Spec, source: partitions.Source, scope: Scope) -> Result:
-    require_supported(method := _checked(spec), spec)
-    columns, constants = inputs(spec, source.names, scope)
-    function = partial(_on_partition, spec, constants, source.categories)
-    with progress.shown(method.progress), source.split(columns, partitions.ROWS) as parts:
-        return in_passes(function, parts).result
-
-
-def _on_partition(spec: Spec, scope: Scope, categories: dict[str, Any], table: Any) -> _Agreed:
-    return _Agreed(estimate(*load(spec, partitions.as_frame(table, categories), scope)))
-
-
-@dataclass(frozen=True, eq=False)
-class _Agreed:
-    """Partitions must end with equal results: a sum that one of them kept to itself shows here."""
-
-    result: Result
-
-    def __eq__(self, other: Any) -> bool:
-        (words, numbers), (same_words, same_numbers) = self._content(), other._content()
-        if words != same_words or numbers.shape != same_numbers.shape:
-            return False
-        # Machines of one cluster may round differently.
-        tolerance = 1e-10 * np.nanmax(np.abs(numbers), initial=0)
-        return np.allclose(numbers, same_numbers, rtol=0, atol=tolerance, equal_nan=True)
-
-    def _content(self) -> tuple[Any, Any]:
-        context, (fit,) = self.result._context, self.result._members
-        estimates = (fit.overall, *(table.estimates for table in fit.extras.values()))
-        numbers = [own.values for own in estimates if own]
-        if fit.model:
-            numbers.append(fit.model.cells.estimate)
-        return (context.facts, context.notes, context.samples), np.concatenate(numbers)
-
-
 def engine_named(name: Any) -> type[Method]:
     if not isinstance(name, str) or name not in METHODS:
         raise unknown("method", name, ["auto", *METHODS])
@@ -201,10 +161,11 @@ def estimate(panel: Panel, subgroups: Subgroups) -> Result:
         name, why = choose_method(panel)
     method = engine_named(name).from_options(options)
     if across.is_partitioned():
-        require_supported(method, panel.spec)
+        partitions.require_supported(method, panel.spec)
         panel = method.prepare(panel)
         with working(False):  # the passes have the progress bar
-            return Result._of(panel, [summed(method.estimate(panel))], method, why, None, False)
+            whole = partitions.summed(method.estimate(panel))
+            return Result._of(panel, [whole], method, why, None, False)
     panel = method.prepare(panel)
     with working(method.progress):
         if method.by is None:

@@ -16,7 +16,7 @@ import pandas as pd
 
 import did
 from did.api import run, specify
-from did.data.partitions import source_of
+from did.data.large import is_large
 from did.data.timeline import show
 from did.engines import METHODS
 from did.errors import DidError, DidWarning, unknown
@@ -119,7 +119,7 @@ def _data(name: str, options: dict[str, Any]) -> pd.DataFrame | str:
         return getattr(did.datasets, name)()
     if name.isidentifier() and not os.path.exists(name):
         raise unknown("data set", name, data_sets)
-    is_streamed = not any(options.values()) and source_of(name)
+    is_streamed = not any(options.values()) and is_large(name)
     return name if is_streamed else did.read(name, **options)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 import did
-from did.numerics.passes import in_order
+from did.partitions.passes import in_order
 
 
 class InProcess:
@@ -33,7 +33,7 @@ class InProcess:
         return in_order(map(pickle.loads, logs))
 
     def fit(self, formula, method="auto", **options):
-        with mock.patch("did.data.partitions.source_of", lambda data: data):
+        with mock.patch("did.partitions.source_of", lambda data: data):
             return did.fit(formula, self, method, **options)
 
 
@@ -47,7 +47,8 @@ def assert_equal_results(ours, expected, text=True):
         except did.DidError:
             continue
         frames = [
-            own if isinstance(own, pd.DataFrame) else own.tidy() for own in (table(ours), wanted)
+            shown if isinstance(shown, pd.DataFrame) else shown.tidy()
+            for shown in (table(ours), wanted)
         ]
         pd.testing.assert_frame_equal(*frames, rtol=1e-9, atol=1e-9)
     assert not text or str(ours) == str(expected)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from did.data.files import read
-from did.data.partitions import source_of
+from did.data.large import is_large
 from did.errors import DidError, listing, suggestion
 from did.numerics import Array, across
 from did.numerics.codes import renumber
@@ -22,7 +22,7 @@ class Table:
     """Named columns of a pandas frame (its index levels too), or of any frame narwhals reads."""
 
     def __init__(self, data: Any) -> None:
-        if source_of(data):
+        if is_large(data):
             raise DidError(
                 "Only did.fit and the methods' own functions work through Spark frames and Parquet "
                 "folders or large files. For this call, bring the data or a sample of its units "

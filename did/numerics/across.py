@@ -1,14 +1,16 @@
 """Reductions over all units, whichever partition holds them.
 
 In memory there is one partition, and each function gives back what it was given. On a back end
-(see ``passes``) every partition must make the same calls in the same order, so a branch that
-contains one may depend only on what these functions return.
+(see ``did.partitions``) every partition must make the same calls in the same order, so a branch
+that contains one may depend only on what these functions return.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextvars import ContextVar
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,29 +18,39 @@ import pandas as pd
 from did.errors import DidError
 from did.numerics import Array
 from did.numerics import codes as local
-from did.numerics.passes import Merge, exchange
 
 MAX_LEVELS = 100_000
 
 Value = TypeVar("Value")
 Keys = TypeVar("Keys", Array, pd.Index)
+Merge = Callable[[Any, Any], Any]
+
+
+class Exchange(Protocol):
+    def ask(self, share: Any, merge: Merge) -> Any:
+        """Return this partition's share merged with those of all the others."""
+
+
+# Set while a partition is being fitted.
+exchange: ContextVar[Exchange | None] = ContextVar("exchange", default=None)
 
 
 def is_partitioned() -> bool:
     return exchange.get() is not None
 
 
-def _reduced(own: Value, merge: Merge) -> Value:
-    return own if (others := exchange.get()) is None else others.ask(own, merge)
+def _reduced(share: Value, merge: Merge) -> Value:
+    others = exchange.get()
+    return share if others is None else others.ask(share, merge)
 
 
-def total(own: Value) -> Value:
+def total(share: Value) -> Value:
     """Add numbers, dense or sparse arrays, or tuples of them."""
-    return _reduced(own, _add)
+    return _reduced(share, _add)
 
 
-def largest(own: Value) -> Value:
-    return _reduced(own, np.maximum)
+def largest(share: Value) -> Value:
+    return _reduced(share, np.maximum)
 
 
 def anywhere(marks: Any) -> bool:
@@ -76,9 +88,9 @@ def numbered(codes: Array, keys: Keys, what: str = "groups of units") -> tuple[A
     if isinstance(keys, pd.Index):
         labels = distinct(keys, what)
         return np.append(labels.get_indexer(keys), -1)[codes], labels
-    every = distinct(np.unique(keys, axis=0), what)
-    place = np.unique(np.concatenate([keys, every]), axis=0, return_inverse=True)[1].ravel()
-    return place[codes], every
+    all_keys = distinct(np.unique(keys, axis=0), what)
+    place = np.unique(np.concatenate([keys, all_keys]), axis=0, return_inverse=True)[1].ravel()
+    return place[codes], all_keys
 
 
 def renumber(codes: Array) -> tuple[Array, Array]:
@@ -120,7 +132,7 @@ def _pick(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array,
 
 
 def _stacked(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
-    return pd.concat([own for own in (left, right) if len(own)] or [left])
+    return pd.concat([rows for rows in (left, right) if len(rows)] or [left])
 
 
 def _lead(most: int, left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:

@@ -54,7 +54,7 @@ def spark_frame(folder):
 
 def ours(data, workload):
     import did
-    from did.data.partitions import parquet, spark
+    from did.partitions import parquet, spark
 
     passes = []  # the time at which each began, and the bytes sent to and from one partition
 

@@ -3,20 +3,24 @@
 import pickle
 import sys
 import tempfile
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from partitioned import FULL, STUDIES, InProcess, assert_equal_results, register
+from scipy import sparse
 from studies import random_study
 from support import FORMULA
 
 import did
-from did import cli, progress
-from did.data import partitions
-from did.engines import partitioned
+from did import cli, partitions, progress
+from did.data import large as large_data
 from did.engines.att_gt import means
+from did.inference.influence import KnownCovariance
 from did.numerics import across
+from did.partitions import covariance
+from did.partitions.support import supported_methods
 
 pytest.importorskip("duckdb")
 
@@ -70,13 +74,15 @@ def test_parquet_equals_memory(folder, method, formula, options, rows):
 @pytest.mark.parametrize(("method", "formula", "options"), FURTHER)
 def test_options_where_each_partition_is_one_cohort(method, formula, options):
     left, _, effects = formula.partition(" | ")
-    formula, frame = f"{left} | id + year" + f" + {effects}" * bool(effects), register(gaps=True)
+    formula, frame = f"{left} | id + year", register(gaps=True)
+    if effects:
+        formula += f" + {effects}"
     ours = InProcess(frame, 4, by="g").fit(formula, method, **options)
     assert_equal_results(ours, did.fit(formula, frame, method, **options))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", partitioned.OPTIONS)
+@pytest.mark.parametrize("method", supported_methods())
 def test_degenerate_panels_give_the_same_result_or_error(method):
     def outcome(fit):
         try:
@@ -154,8 +160,8 @@ def test_what_cannot_be_done_is_refused_by_name(formula, options, named):
     ("module", "limit", "message"),
     [
         (across, "MAX_LEVELS", "more than 10 values of 'cluster'"),
-        (partitioned, "MAX_PARAMETERS", "19 parameters"),
-        (partitioned, "MAX_CLUSTER_SUMS", "12 clusters"),
+        (covariance, "MAX_PARAMETERS", "19 parameters"),
+        (covariance, "MAX_CLUSTER_SUMS", "12 clusters"),
     ],
 )
 def test_limits(monkeypatch, module, limit, message):
@@ -174,6 +180,39 @@ def test_a_sum_that_a_partition_keeps_to_itself_gives_no_result(monkeypatch):
     monkeypatch.setattr(means, "slot_dots", own_share)
     with pytest.raises(RuntimeError, match="disagree"):
         InProcess(register(61), 2).fit(FORMULA)
+
+
+@pytest.mark.parametrize("kept", ["cells", "covariances", "overall", "table"])
+def test_a_variance_that_a_partition_keeps_to_itself_gives_no_result(monkeypatch, kept):
+    """The estimates agree, and one part of the covariance depends on the partition's own size."""
+
+    def spoiled(fit):
+        share = len(fit.panel.index.units) / 61
+        whole = covariance.summed(fit)
+
+        def local(sampling, size):
+            matrix = sampling.influence.covariance(sparse.eye_array(size, format="csc"))
+            scale = np.where(np.eye(size), 1, share) if kept == "covariances" else share
+            return replace(sampling, influence=KnownCovariance(matrix * scale))
+
+        def with_local(estimates):
+            return replace(
+                estimates, sampling=local(estimates.sampling, estimates.gradient.shape[0])
+            )
+
+        if kept == "overall":
+            return replace(whole, overall=with_local(whole.overall))
+        if kept == "table":
+            table = whole.extras["coefficients"]
+            table = replace(table, estimates=with_local(table.estimates))
+            return replace(whole, extras={"coefficients": table})
+        return replace(whole, sampling=local(whole.sampling, whole.model.n_parameters))
+
+    study = InProcess(register(61), 2)
+    assert study.fit("y ~ d + v | id + year", "twfe").att.std_error > 0
+    monkeypatch.setattr(partitions, "summed", spoiled)
+    with pytest.raises(RuntimeError, match="disagree"):
+        study.fit("y ~ d + v | id + year", "twfe")
 
 
 def test_what_a_partition_sends_does_not_grow_with_its_units():
@@ -215,7 +254,7 @@ def test_only_a_large_file_needs_duckdb(tmp_path, monkeypatch):
     (frame := register(60)).to_parquet(file := tmp_path / "panel.parquet")
     monkeypatch.setitem(sys.modules, "duckdb", None)
     assert did.stacked(FORMULA, file).nobs == did.stacked(FORMULA, frame).nobs
-    monkeypatch.setattr(partitions.parquet, "LARGE_FILE_ROWS", 100)
+    monkeypatch.setattr(large_data, "LARGE_FILE_ROWS", 100)
     with pytest.raises(did.DidError, match="pip install duckdb"):
         did.fit(FORMULA, file)
 

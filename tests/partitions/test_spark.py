@@ -12,8 +12,8 @@ from partitioned import STUDIES, assert_equal_results, register
 from support import FORMULA
 
 import did
-from did.data import partitions
-from did.data.partitions import spark as back_end
+from did import partitions
+from did.partitions import spark as back_end
 
 pytestmark = pytest.mark.spark
 
@@ -25,8 +25,8 @@ def spark(tmp_path_factory):
 
     scratch = tmp_path_factory.mktemp("spark")
     # The workers keep their folders under SPARK_HOME, so it is a scratch copy made of links.
-    for own in Path(pyspark.__file__).parent.iterdir():
-        (scratch / own.name).symlink_to(own)
+    for entry in Path(pyspark.__file__).parent.iterdir():
+        (scratch / entry.name).symlink_to(entry)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("SPARK_HOME", str(scratch))
         patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
@@ -90,7 +90,7 @@ def test_errors_reach_the_user_and_nothing_stays_cached(spark, distributed):
 def executors(spark):
     """List the executors among the processes that this session's own JVM started."""
     children = spark.sparkContext._jvm.ProcessHandle.current().children().toArray()
-    commands = {own.pid(): Path(f"/proc/{own.pid()}/cmdline").read_text() for own in children}
+    commands = {child.pid(): Path(f"/proc/{child.pid()}/cmdline").read_text() for child in children}
     return [pid for pid, command in commands.items() if "CoarseGrainedExecutorBackend" in command]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import pickle
 import re
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from did.numerics.passes import Log, Work, in_order
+from did.partitions.passes import Log, Work, in_order
 
 FAN_IN = 64  # logs added up in one place, the driver included
 _LOGS = "place long, log binary"
@@ -23,20 +24,13 @@ class Spark:
         self._frame, self.names = frame, list(frame.columns)
         self.categories: dict[str, pd.CategoricalDtype] = {}
 
-    @classmethod
-    def of(cls, data: Any) -> Spark | None:
-        is_spark = type(data).__module__.startswith("pyspark.sql") and hasattr(data, "mapInArrow")
-        return cls(data) if is_spark else None
-
     @contextmanager
     def split(self, columns: list[str], size: int) -> Iterator[_Shuffled]:
-        rows = self._frame.toDF(*(f"c{at}" for at in range(len(self.names))))
+        rows = self._frame.toDF(*(f"c{position}" for position in range(len(self.names))))
         rows = rows.select(*(f"c{self.names.index(name)}" for name in columns))
         count = rows.count() // size + 1
         rows = rows.repartition(count, rows.columns[0]).persist()
-        zone = rows.sparkSession.conf.get("spark.sql.session.timeZone")
-        if offset := re.fullmatch(r"(?:GMT|UTC?)?([-+])(\d\d?):?(\d\d)?", zone):  # Java's spellings
-            zone = f"{offset[1]}{int(offset[2]):02}:{offset[3] or '00'}"
+        zone = _arrow_zone(rows.sparkSession.conf.get("spark.sql.session.timeZone"))
         try:
             yield _Shuffled(rows, count, partial(_map, columns, zone))
         finally:
@@ -56,8 +50,18 @@ class _Shuffled:
         logs = rows.mapInArrow(partial(self.map, work), _LOGS)
         while count > FAN_IN:
             logs = logs.groupBy((logs.place / FAN_IN).cast("long"))
-            logs, count = logs.applyInPandas(partial(_reduce, FAN_IN), _LOGS), -(-count // FAN_IN)
+            logs = logs.applyInPandas(partial(_reduce, FAN_IN), _LOGS)
+            count = math.ceil(count / FAN_IN)
         return in_order(pickle.loads(row.log) for row in sorted(logs.collect()))
+
+
+def _arrow_zone(zone: str) -> str:
+    """Respell Java's offsets, such as GMT+9, as Arrow's."""
+    offset = re.fullmatch(r"(?:GMT|UTC?)?([-+])(\d\d?):?(\d\d)?", zone)
+    if not offset:
+        return zone
+    sign, hours, minutes = offset.groups()
+    return f"{sign}{int(hours):02}:{minutes or '00'}"
 
 
 def _map(columns: list[str], zone: str, work: Work, batches: Iterator[Any]) -> Iterator[Any]:
@@ -65,13 +69,14 @@ def _map(columns: list[str], zone: str, work: Work, batches: Iterator[Any]) -> I
     from pyarrow.compute import local_timestamp
     from pyspark import TaskContext
 
-    if not (found := [batch for batch in batches if len(batch)]):
+    filled = [batch for batch in batches if len(batch)]
+    if not filled:
         return
-    table = pa.Table.from_batches(found).rename_columns(columns)
-    for at, field in enumerate(table.schema):
+    table = pa.Table.from_batches(filled).rename_columns(columns)
+    for position, field in enumerate(table.schema):
         if getattr(field.type, "tz", None):  # on the session's clock, as toPandas gives it
-            stamps = table[at].cast(pa.timestamp(field.type.unit, zone))
-            table = table.set_column(at, field.name, local_timestamp(stamps))
+            stamps = table[position].cast(pa.timestamp(field.type.unit, zone))
+            table = table.set_column(position, field.name, local_timestamp(stamps))
     place = TaskContext.get().partitionId()  # type: ignore[union-attr]
     yield pa.record_batch({"place": [place], "log": [pickle.dumps(work(table))]})
 

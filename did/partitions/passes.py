@@ -15,7 +15,6 @@ import sys
 import traceback
 from collections import Counter
 from collections.abc import Callable, Iterable
-from contextvars import ContextVar
 from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import partial, reduce
@@ -28,8 +27,8 @@ import pandas as pd
 from scipy import sparse
 
 from did.errors import DidError
+from did.numerics.across import Merge, exchange
 
-Merge = Callable[[Any, Any], Any]
 Work = Callable[[Any], "Log"]
 
 
@@ -50,17 +49,23 @@ class Log:
         sums = self.sums | other.sums
         for key in self.sums.keys() & other.sums.keys():
             sums[key] = _merged(*self.sums[key], other.sums[key][1])
-        pairs = enumerate(zip(self.asked, other.asked, strict=False))
-        n = next((at for at, (a, b) in pairs if a != b), min(len(self.asked), len(other.asked)))
-        error = next(
-            (own.error for own in (self, other) if own.error and len(own.asked) == n), None
-        )
+        n_shared = _common_length(self.asked, other.asked)
+        # An error that came after the questions parted may be the fault of a guess.
+        errors = [log.error for log in (self, other) if log.error and len(log.asked) == n_shared]
+        error = errors[0] if errors else None
         if not error and (self.asked != other.asked or self.value != other.value):
             error = RuntimeError(
                 "The partitions of the data disagree, so no result is given. If the data did not "
                 "change during the fit, this is a fault in did; please report it."
             )
-        return Log(self.asked[:n], sums, self.value, error)
+        return Log(asked=self.asked[:n_shared], sums=sums, value=self.value, error=error)
+
+
+def _common_length(left: list[bytes], right: list[bytes]) -> int:
+    for position, (ours, theirs) in enumerate(zip(left, right, strict=False)):
+        if ours != theirs:
+            return position
+    return min(len(left), len(right))
 
 
 class Partitions(Protocol):
@@ -71,7 +76,7 @@ class Partitions(Protocol):
 def in_order(logs: Iterable[Log]) -> Log | None:
     logs = iter(logs)
     first = next(logs, None)
-    return first and reduce(Log.__add__, logs, first)
+    return None if first is None else reduce(Log.__add__, logs, first)
 
 
 def in_passes(function: Callable[[Any], Any], partitions: Partitions) -> Any:
@@ -80,9 +85,12 @@ def in_passes(function: Callable[[Any], Any], partitions: Partitions) -> Any:
     numbers = count(1)
     log = partitions.add(partial(_run, function, {}, {}), "First look", only_first=True) or Log()
     while True:
-        guesses = {k: own for k, (_, own) in log.sums.items() if not isinstance(own, Exception)}
+        guesses = {
+            key: total for key, (_, total) in log.sums.items() if not isinstance(total, Exception)
+        }
         work = partial(_run, function, dict(settled), guesses)
-        if not (added := partitions.add(work, f"Pass {next(numbers)}")):
+        added = partitions.add(work, f"Pass {next(numbers)}")
+        if added is None:
             raise DidError("The data have no rows.")
         log = added
         for key in log.asked:
@@ -105,13 +113,13 @@ class Exchange:
         self._calls: list[tuple[FrameType, bytes]] = []
         self._visits: Counter[bytes] = Counter()
 
-    def ask(self, own: Any, merge: Merge) -> Any:
+    def ask(self, share: Any, merge: Merge) -> Any:
         key = self._key()
         if key in self._settled:
             return deepcopy(self._settled[key])
         self.log.asked.append(key)
-        self.log.sums[key] = merge, deepcopy(own)
-        return deepcopy(self._guesses[key]) if key in self._guesses else own
+        self.log.sums[key] = merge, deepcopy(share)
+        return deepcopy(self._guesses[key]) if key in self._guesses else share
 
     def _key(self) -> bytes:
         """Name a question by the calls that led to it: each one's line, and which visit to that
@@ -126,34 +134,32 @@ class Exchange:
             if depth < len(self._calls) and self._calls[depth][0] is frame:
                 key = self._calls[depth][1]
             else:
-                self._visits[site := b"%b %d" % (key, line)] += 1
-                key = hashlib.blake2b(
-                    b"%b %d" % (site, self._visits[site]), digest_size=12
-                ).digest()
+                site = b"%b %d" % (key, line)
+                self._visits[site] += 1
+                visit = b"%b %d" % (site, self._visits[site])
+                key = hashlib.blake2b(visit, digest_size=12).digest()
             calls.append((frame, key))
             line = frame.f_lineno
         self._calls = calls[:-1]
         return key
 
 
-exchange: ContextVar[Exchange | None] = ContextVar("exchange", default=None)
-
-
 def _run(
     function: Callable[[Any], Any], settled: dict[bytes, Any], guesses: dict[bytes, Any], data: Any
 ) -> Log:
-    token = exchange.set(own := Exchange(settled, guesses))
+    side = Exchange(settled, guesses)
+    token = exchange.set(side)
     try:
         with np.errstate(all="ignore"):
-            own.log.value = function(data)
+            side.log.value = function(data)
     except MemoryError:
         raise
     except Exception as error:  # a wrong guess can cause anything; ``in_passes`` tells which count
-        own.log.error = _without_frames(error)
+        side.log.error = _without_frames(error)
     finally:
         exchange.reset(token)
-        own._calls.clear()
-    return own.log
+        side._calls.clear()
+    return side.log
 
 
 def _without_frames(error: Exception) -> Exception:
@@ -165,9 +171,9 @@ def _without_frames(error: Exception) -> Exception:
 
 
 def _merged(merge: Merge, left: Any, right: Any) -> tuple[Merge, Any]:
-    for own in (left, right):
-        if isinstance(own, Exception):
-            return merge, own
+    for share in (left, right):
+        if isinstance(share, Exception):
+            return merge, share
     try:
         with np.errstate(all="ignore"):
             return merge, merge(left, right)

@@ -11,9 +11,9 @@ import pandas as pd
 from did.data.load import NUMERIC_COLUMNS, TERM_LISTS
 from did.data.table import Table
 from did.data.terms import Scope, Terms
-from did.errors import DidError
 from did.formula import Spec
 from did.formula.parser import column_names
+from did.partitions.support import refusal
 
 _FUNCTIONS = {"I", "C", "factor", "abs", "exp", "sqrt", "log", "log1p", "log2", "log10"}
 _FUNCTIONS |= {"np.where", "np.clip", "np.round", "Treatment", "contr.treatment"}
@@ -24,23 +24,11 @@ _ATTRIBUTES = {"dt", "year", "quarter", "month", "day", "dayofweek"}
 def inputs(spec: Spec, names: list[str], scope: Scope) -> tuple[list[str], dict[str, Any]]:
     """Return the columns that the formula uses, the unit first, and the constants that it names."""
     table = Table(pd.DataFrame([names], columns=names))
-    roles = {spec.unit: "the unit", spec.time: "the time"}
-    roles |= {name: "a fixed effect" for term in spec.fixed_effects for name in term.columns}
-    for option in (*TERM_LISTS, *NUMERIC_COLUMNS):
-        if spec.option(option):
-            raise refusal(f"{option}=")
-    for role in ("cohort", "weights"):
-        roles |= {name: f"the {role}"} if (name := spec.option(role)) else {}
-    cluster = spec.option("cluster") or spec.unit
-    if isinstance(cluster, str):
-        cluster = [cluster] if cluster in table else column_names(cluster)
-    if len(set(cluster)) > 1 or spec.time in cluster:
-        raise refusal(f"clustering on {' and '.join(cluster)}", "Use clusters of whole units")
-    columns = [table.column(name, role)[0] for name, role in roles.items()]
-    columns.append(table.column(cluster[0], "the cluster")[0])
+    columns = _named_columns(spec, table)
     constants: dict[str, Any] = {}
     written = [(spec.outcome, "the outcome"), (spec.treatment or "1", "the treatment")]
-    for term, role in (*written, *((own, "a covariate") for own in spec.covariates)):
+    written += [(term, "a covariate") for term in spec.covariates]
+    for term, role in written:
         terms = Terms([term], role, table, scope)
         for factor in terms.expressions():
             if not _is_by_row(ast.parse(factor, mode="eval").body, terms, scope, constants):
@@ -50,18 +38,31 @@ def inputs(spec: Spec, names: list[str], scope: Scope) -> tuple[list[str], dict[
     return list(dict.fromkeys(columns)), constants
 
 
-def refusal(what: str, remedy: str = "Leave it out") -> DidError:
-    return DidError(
-        f"A fit on Parquet or Spark cannot use {what}. {remedy}, or bring the data into memory "
-        "with pd.read_parquet(path) or frame.toPandas()."
-    )
+def _named_columns(spec: Spec, table: Table) -> list[str]:
+    """List the columns that are named outright, and not within a term."""
+    for option in (*TERM_LISTS, *NUMERIC_COLUMNS):
+        if spec.option(option):
+            raise refusal(f"{option}=")
+    roles = {spec.unit: "the unit", spec.time: "the time"}
+    roles |= {name: "a fixed effect" for term in spec.fixed_effects for name in term.columns}
+    for option in ("cohort", "weights"):
+        if name := spec.option(option):
+            roles[name] = f"the {option}"
+    cluster = spec.option("cluster") or spec.unit
+    if isinstance(cluster, str):
+        cluster = [cluster] if cluster in table else column_names(cluster)
+    if len(set(cluster)) > 1 or spec.time in cluster:
+        raise refusal(f"clustering on {' and '.join(cluster)}", "Use clusters of whole units")
+    roles.setdefault(cluster[0], "the cluster")
+    # The table holds each column's name as the files spell it, accents included.
+    return [table.column(name, role)[0] for name, role in roles.items()]
 
 
 def _is_by_row(node: ast.AST, terms: Terms, scope: Scope, constants: dict[str, Any]) -> bool:
     """Say whether each row's value depends on that row alone, and gather the constants."""
 
     def all_are(*nodes: ast.AST) -> bool:
-        return all(_is_by_row(own, terms, scope, constants) for own in nodes)
+        return all(_is_by_row(child, terms, scope, constants) for child in nodes)
 
     match node:
         case ast.Constant():
@@ -99,11 +100,12 @@ def _is_by_row(node: ast.AST, terms: Terms, scope: Scope, constants: dict[str, A
 def _is_known(function: str, scope: Scope) -> bool:
     """Say whether a function works by row, and is not hidden by one of the caller's."""
     if function.startswith("np."):
-        own = getattr(np, function[3:], None)
-        return function in _FUNCTIONS or (isinstance(own, np.ufunc) and not own.signature)
-    is_hidden = callable(own := scope.get(function)) and own is not getattr(np, function, None)
+        ufunc = getattr(np, function.removeprefix("np."), None)
+        return function in _FUNCTIONS or (isinstance(ufunc, np.ufunc) and not ufunc.signature)
+    callers = scope.get(function)
+    is_hidden = callable(callers) and callers is not getattr(np, function, None)
     return function in _FUNCTIONS and not is_hidden
 
 
 def _is_literal(node: ast.AST) -> bool:
-    return not any(isinstance(own, ast.Name) for own in ast.walk(node))
+    return not any(isinstance(child, ast.Name) for child in ast.walk(node))
