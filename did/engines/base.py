@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from did.data.panel import Panel
 from did.engines.reading import Reading
+from did.engines.strands import Strands
 from did.engines.traits import Traits
 from did.errors import DidError
 from did.inference.bootstrap import Bootstrap
@@ -18,6 +19,7 @@ from did.inference.cells import CellModel
 from did.inference.estimates import Estimates, Sampling
 from did.inference.evidence import Offer
 from did.inference.scores import ScoreCollector
+from did.inference.sums import ClusterSums
 from did.inference.variances import served_by, variance_named
 from did.inference.variances.base import Variance
 
@@ -34,6 +36,19 @@ class Table:
     estimates: Estimates | None = None
     shown: bool = False
     band: bool = False
+
+
+@dataclass(frozen=True)
+class Summing:
+    """How to get a linear fit's sums by cluster. ``gather`` is called only if they are needed.
+
+    Unless they are ``exact``, they describe an approximation that serves for the loadings, and
+    the deletions come from refits. Those that are ``quick`` cost no more than a few fits.
+    """
+
+    gather: Callable[[Strands], ClusterSums]
+    exact: bool = True
+    quick: bool = True
 
 
 @dataclass(frozen=True)
@@ -55,6 +70,7 @@ class Fit:
     overall_meaning: str = ""
     extras: dict[str, Table] = field(default_factory=dict)
     tests_effects: bool = False  # whether the summary tests the effects jointly
+    summing: Summing | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
