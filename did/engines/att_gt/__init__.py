@@ -1,142 +1,15 @@
-"""Group-time average treatment effects (Callaway and Sant'Anna, 2021).
+"""Methods that compare each cohort with a base period and with untreated cohorts.
 
-ATT(g,t) = E[Y_t − Y_b | G = g] − E[Y_t − Y_b | comparison units like them in X], where b is the
-base period. ``sample`` chooses the rows and ``plan`` the comparisons. Where nothing needs
-reweighting, every cell is a contrast of cohort-by-period means (``means``); otherwise each
-comparison is a two-by-two estimator with its own nuisance fits (``adjusted``), which may be
-cross-fitted (``learners``). ``triple`` and ``changes`` are other methods on the same plan.
+The methods are ``callaway_santanna``, ``chained``, ``triple`` and ``changes``. They take the same
+steps, which ``method`` ties together:
+
+1. ``sample`` chooses the rows.
+2. ``plan`` lists the cells (g, t), each with its base period and comparison cohorts.
+3. Where nothing needs reweighting, ``means`` gives all cells as contrasts of cohort means.
+   Otherwise ``adjusted`` slices the ``observations`` into one ``two_by_two`` comparison after
+   another, whose nuisance models may be cross-fitted ``learners``.
 """
 
-from __future__ import annotations
+from did.engines.att_gt.callaway_santanna import AttGt
 
-from dataclasses import dataclass, replace
-from typing import Any, Literal
-
-import numpy as np
-
-from did.data.panel import Panel
-from did.engines.att_gt.adjusted import adjusted_effects
-from did.engines.att_gt.learners import CrossFitting, check_learner
-from did.engines.att_gt.means import mean_contrasts
-from did.engines.att_gt.method import ESTIMATORS, GroupTime
-from did.engines.att_gt.plan import Plan
-from did.engines.att_gt.sample import Sample
-from did.engines.base import Fit
-from did.engines.reading import ABSORBING
-from did.engines.traits import Traits, placed
-from did.errors import DidError, Note, counted
-from did.numerics import Array
-
-_MEAN_REVERSION = Note(
-    "baseline outcome",
-    "Conditioning on the baseline outcome is matching, which mean reversion biases where the "
-    "groups differ in their lasting levels. The leads are placebos that can show this.",
-)
-
-
-@dataclass(frozen=True, kw_only=True)
-class AttGt(GroupTime):
-    """Callaway and Sant'Anna's group-time effects, for a binary treatment that stays on.
-
-    >>> import did
-    >>> res = did.att_gt("l_homicide ~ post | sid + year", did.datasets.castle())
-    >>> round(res.att.estimate, 6)
-    0.110383
-
-    Options
-    -------
-    estimator : how covariates are used: doubly robust ("dr"), propensity weights ("ipw") or an
-        outcome regression ("reg"). Without covariates the three coincide.
-    sizes : averages weigh a cell by its whole "cohort" as R does, or as csdid does by the treated
-        that the "cell" uses, each unit at its mean weight. Unbalanced "pairs" imply the latter.
-    baseline_outcome : True also conditions on the outcome in the earlier period of each
-        comparison; a number k, on the k outcomes up to that period.
-    outcome_learner : an object with ``fit`` and ``predict``, such as a scikit-learn regressor,
-        to be cross-fitted in place of the outcome regression. It is copied, never changed.
-    propensity_learner : likewise, with ``fit`` and ``predict_proba``, in place of the logit.
-    folds : the number of folds, 5 with a learner. They hold whole clusters and follow ``seed``.
-        A model without a learner stays linear or logit, and is cross-fitted too.
-    """
-
-    name = "att_gt"
-    title = "ATT(g,t), Callaway and Sant'Anna (2021)"
-    traits = Traits(
-        default_for=ABSORBING,
-        compared_on=placed(1, *ABSORBING),
-        fixed_base={"base": "universal"},
-        on_partitions=(
-            "control",
-            "base",
-            "anticipation",
-            "unbalanced",
-            "estimator",
-            "sizes",
-            "baseline_outcome",
-        ),
-    )
-
-    estimator: Literal["dr", "ipw", "reg"] = "dr"
-    sizes: Literal["cohort", "cell"] = "cohort"
-    baseline_outcome: bool | int = False
-    outcome_learner: Any = None
-    propensity_learner: Any = None
-    folds: int | None = None
-
-    def check(self) -> None:
-        super().check()
-        if self.baseline_outcome and (not self.panel or self.unbalanced == "pooled"):
-            raise DidError(
-                "baseline_outcome= follows units over time, so it needs a panel, and "
-                "unbalanced='drop' or 'pairs'."
-            )
-        if self.baseline_outcome > 1 and self.unbalanced != "drop":
-            raise DidError("Conditioning on several past outcomes needs unbalanced='drop'.")
-        check_learner("outcome_learner", self.outcome_learner, "predict")
-        check_learner("propensity_learner", self.propensity_learner, "predict_proba")
-        if self._cross_fitting and self.estimator != "dr":
-            raise DidError("Learners and folds= need estimator='dr' for valid standard errors.")
-
-    @property
-    def _cross_fitting(self) -> CrossFitting | None:
-        if not (self.outcome_learner or self.propensity_learner or self.folds):
-            return None
-        learners = self.outcome_learner, self.propensity_learner
-        return CrossFitting(*learners, self.folds or 5, self.seed)
-
-    def estimate(self, panel: Panel) -> Fit:
-        sample, plan = self._planned(panel, self.sizes)
-        if lags := int(self.baseline_outcome):
-            sample, plan = _with_past_outcomes(sample, plan, lags)
-        learners = self._cross_fitting
-        if learners and not sample.panel.covariates:
-            raise DidError("Learners and folds= need covariates, as in y ~ d + x1 + x2.")
-        if sample.is_mean_contrast:
-            answers = mean_contrasts(sample, plan, self.estimator, self.collector)
-        else:
-            answers = adjusted_effects(sample, plan, self.estimator, self.resampling, learners)
-        adjustment = str(learners or ESTIMATORS[self.estimator])
-        if lags:
-            answers.reason[_lacks_past(sample, plan, lags)] = (
-                f"the cohort has fewer than {lags} periods before treatment"
-            )
-            adjustment += f"; including {counted(lags, 'baseline outcome')}"
-        adds_up = self.base == "varying" and not learners and sample.compares_alike(self.control)
-        return self._fit(sample, plan, answers, adjustment, adds_up)
-
-
-def _with_past_outcomes(sample: Sample, plan: Plan, lags: int) -> tuple[Sample, Plan]:
-    """Add the outcome and its lags as covariates, and leave out the leads that come too early."""
-    panel, periods = sample.panel, sample.panel.periods
-    is_effect = panel.index.timeline.points[plan.period] >= sample.dates[plan.cohort]
-    if (short := _lacks_past(sample, plan, lags))[is_effect].all():
-        raise panel.error(f"No cohort has {lags} periods before treatment; lower baseline_outcome.")
-    covariates, at = dict(panel.covariates), np.searchsorted(periods, panel.index.period[0])
-    for lag in range(lags):
-        name = f"baseline {panel.spec.outcome}" + f" (lag {lag})" * bool(lag)
-        covariates[name] = panel.outcome[:, periods.take(at - lag, mode="clip")]
-    panel = replace(panel, covariates=covariates).noting(_MEAN_REVERSION)
-    return replace(sample, panel=panel), plan.take(is_effect | ~short)
-
-
-def _lacks_past(sample: Sample, plan: Plan, lags: int) -> Array:
-    return np.searchsorted(sample.panel.periods, np.minimum(plan.period, plan.base)) + 1 < lags
+__all__ = ["AttGt"]

@@ -7,7 +7,7 @@ influence on just the combinations that are asked for, a block of units at a tim
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,9 +15,9 @@ from scipy import sparse
 
 from did.engines.att_gt.learners import CrossFitted, CrossFitting
 from did.engines.att_gt.observations import Comparison, Observations, observe
-from did.engines.att_gt.plan import TRIM, Answers, Plan
+from did.engines.att_gt.plan import TRIM, Answers, Plan, cell_parameters
 from did.engines.att_gt.sample import Sample
-from did.engines.att_gt.two_by_two import PIECE, Inestimable, TwoByTwo, two_by_two
+from did.engines.att_gt.two_by_two import PIECE, Group, Inestimable, TwoByTwo, two_by_two
 from did.engines.notes import centring_advice
 from did.errors import Note, counted, listing
 from did.inference.bootstrap import Bootstrap
@@ -30,6 +30,31 @@ from did.progress import track
 BLOCK_VALUES = 2**23  # combinations × observations held at once
 
 
+@dataclass(frozen=True)
+class _FittedCells:
+    """Per cell. ``treated_mass`` is that of the treated whom the cell uses."""
+
+    estimate: Array
+    reason: Array
+    n_treated: Array
+    n_control: Array
+    n_trimmed: Array
+    treated_mass: Array
+    fits: list[tuple[Comparison, TwoByTwo | CrossFitted]]
+
+    @classmethod
+    def blank(cls, n_cells: int) -> _FittedCells:
+        return cls(
+            estimate=np.zeros(n_cells),
+            reason=np.full(n_cells, "", dtype=object),
+            n_treated=np.zeros(n_cells),
+            n_control=np.zeros(n_cells),
+            n_trimmed=np.zeros(n_cells),
+            treated_mass=np.ones(n_cells),
+            fits=[],
+        )
+
+
 def adjusted_effects(
     sample: Sample,
     plan: Plan,
@@ -39,45 +64,71 @@ def adjusted_effects(
 ) -> Answers:
     data, names = observe(sample)
     cross_fit = learners.on(data, plan, names) if learners else None
-    estimate, reason = np.zeros(len(plan)), np.full(len(plan), "", dtype=object)
-    counts, pair_mass, trimmed = np.zeros((2, len(plan))), np.ones(len(plan)), np.zeros(len(plan))
-    fits: list[tuple[Comparison, TwoByTwo | CrossFitted]] = []
-    misses: dict[int, Array | float] = {}
-    for comparison in track(comparisons(plan, data), "ATT(g,t)"):
-        cells, sides = comparison.cells, data.groups(comparison)
-        groups = [group for _, group in sides]
-        counts[:, cells] = [[np.count_nonzero(group.w > 0)] for group in groups[:2]]
-        pair_mass[cells] = sum(data.mass[own] @ (group.w > 0) for own, group in sides[::2])
-        try:
-            miss = misses.get(comparison.cohort, 0.0)
-            fit = cross_fit(groups) if cross_fit else two_by_two(groups, estimator, names, miss)
-        except Inestimable as failure:
-            reason[cells] = str(failure)
-            continue
-        if not across.is_partitioned():  # there, logits that wait for each other cost passes
-            misses[comparison.cohort] = fit.miss
-        estimate[cells], trimmed[cells] = fit.estimates, fit.n_trimmed
-        fits.append((comparison, fit))
+    cells = _fit_comparisons(data, plan, names, estimator, cross_fit)
+    cohort_sizes = np.bincount(data.cohort, data.mass, data.n_cohorts)
+    n_treated, n_control, treated_mass, cohort_sizes = across.total(
+        (cells.n_treated, cells.n_control, cells.treated_mass, cohort_sizes)
+    )
     # Stata weighs cells by the treated units of their pair of periods; R by whole cohorts.
-    by_pair = sample.has_cell_masses
-    sizes = np.bincount(data.cohort, data.mass, data.n_cohorts)
-    counts, pair_mass, sizes = across.total((counts, pair_mass, sizes))
+    if sample.has_cell_masses:
+        masses, mass_of_cell = treated_mass, np.arange(len(plan))
+    else:
+        masses, mass_of_cell = cohort_sizes, plan.cohort
+    parameters = cell_parameters(len(plan), len(masses))
+    influence = AdjustedInfluence(
+        n_clusters=sample.panel.clusters[0].size,
+        bootstrap=bootstrap,
+        data=data,
+        fits=tuple(cells.fits),
+        n_cells=len(plan),
+        by_pair=sample.has_cell_masses,
+    )
     return Answers(
-        estimate,
-        reason,
-        n_treated=counts[0],
-        n_control=counts[1],
-        mass=pair_mass if by_pair else sizes[plan.cohort],
-        mass_parameter=len(plan) + (np.arange(len(plan)) if by_pair else plan.cohort),
-        n_parameters=len(plan) + (len(plan) if by_pair else len(sizes)),
-        influence=AdjustedInfluence(
-            sample.panel.clusters[0].size, bootstrap, data, tuple(fits), len(plan), by_pair
-        ),
-        notes=(*_redundant(sample, names), *_trimming(trimmed[~plan.is_reference])),
+        estimate=cells.estimate,
+        reason=cells.reason,
+        n_treated=n_treated,
+        n_control=n_control,
+        mass=masses[mass_of_cell],
+        mass_parameter=parameters.positions("masses")[mass_of_cell],
+        n_parameters=parameters.size,
+        influence=influence,
+        notes=(*_redundant(sample, names), *_trimming(cells.n_trimmed[~plan.is_reference])),
     )
 
 
+def _fit_comparisons(
+    data: Observations,
+    plan: Plan,
+    names: Sequence[str],
+    estimator: str,
+    cross_fit: Callable[[Sequence[Group]], CrossFitted] | None,
+) -> _FittedCells:
+    fitted = _FittedCells.blank(len(plan))
+    misses: dict[int, Array | float] = {}  # by cohort, to start its next logit closer
+    for comparison in track(comparisons(plan, data), "ATT(g,t)"):
+        cells, sides = comparison.cells, data.groups(comparison)
+        groups = [group for _, group in sides]
+        fitted.n_treated[cells] = np.count_nonzero(groups[0].w > 0)
+        fitted.n_control[cells] = np.count_nonzero(groups[1].w > 0)
+        fitted.treated_mass[cells] = sum(
+            data.mass[columns] @ (group.w > 0) for columns, group in sides if group.treated
+        )
+        miss = misses.get(comparison.cohort, 0.0)
+        try:
+            fit = cross_fit(groups) if cross_fit else two_by_two(groups, estimator, names, miss)
+        except Inestimable as failure:
+            fitted.reason[cells] = str(failure)
+            continue
+        if not across.is_partitioned():  # there, logits that wait for each other cost passes
+            misses[comparison.cohort] = fit.miss
+        fitted.estimate[cells] = fit.estimates
+        fitted.n_trimmed[cells] = fit.n_trimmed
+        fitted.fits.append((comparison, fit))
+    return fitted
+
+
 def comparisons(plan: Plan, data: Observations) -> list[Comparison]:
+    """Gather the cells that can share their nuisance fits."""
     # A cohort is no control for itself, so starting at it or after it is the same.
     first_control = plan.first_control + (plan.first_control == plan.cohort)
     keys = [plan.cohort, first_control]
@@ -86,33 +137,47 @@ def comparisons(plan: Plan, data: Observations) -> list[Comparison]:
     elif data.seen is not None:
         keys.append(plan.period)
     elif data.vary_by_period:
-        keys.append(np.minimum(plan.period, plan.base))
+        keys.append(plan.earlier)
     shared = crossed(*keys)
     stop = first_control + 1 if plan.one_control else np.full(len(plan), data.n_cohorts)
-    controls = list(zip(first_control, stop, strict=True))
     return [
-        Comparison(k, plan.cohort[k[0]], controls[k[0]], plan.period[k], plan.base[k])
-        for k in group_members(shared, int(shared.max()) + 1)
+        Comparison(
+            cells=cells,
+            cohort=plan.cohort[cells[0]],
+            controls=(first_control[cells[0]], stop[cells[0]]),
+            periods=plan.period[cells],
+            bases=plan.base[cells],
+        )
+        for cells in group_members(shared, int(shared.max()) + 1)
     ]
 
 
 def _redundant(sample: Sample, names: list[str]) -> list[Note]:
     left_out = [name for name in sample.panel.covariates if name not in names]
+    if not left_out:
+        return []
     message = f"Left out as constant or collinear with other covariates: {listing(left_out)}."
-    return [Note("collinear", message + centring_advice(left_out))] if left_out else []
+    return [Note("collinear", message + centring_advice(left_out))]
 
 
 def _trimming(trimmed: Array) -> list[Note]:
+    if not trimmed.any():
+        return []
     message = (
         f"In {counted(np.count_nonzero(trimmed), 'cell')}, up to "
-        f"{counted(int(trimmed.max(initial=0)), 'comparison unit')} had a propensity score of "
+        f"{counted(int(trimmed.max()), 'comparison unit')} had a propensity score of "
         f"{TRIM} or more and got no weight."
     )
-    return [Note("trimmed", message)] if trimmed.any() else []
+    return [Note("trimmed", message)]
 
 
 @dataclass(frozen=True)
 class AdjustedInfluence(Recomputed):
+    """Each observation's influence on the cells and masses, from the comparisons' ``fits``.
+
+    With ``by_pair`` there is a mass for each cell, and otherwise one for each cohort.
+    """
+
     data: Observations
     fits: tuple[tuple[Comparison, TwoByTwo | CrossFitted], ...]
     n_cells: int
@@ -120,32 +185,41 @@ class AdjustedInfluence(Recomputed):
 
     def blocks(self, gradient: Matrix) -> Iterator[tuple[Array, Array | None]]:
         rows = sparse.csr_array(gradient)
-        for data in self.data.chunks(min(max(BLOCK_VALUES // rows.shape[1], 1024), PIECE)):
-            yield self._observations(data, rows), data.cluster
+        chunk_size = min(max(BLOCK_VALUES // rows.shape[1], 1024), PIECE)
+        for chunk in self.data.chunks(chunk_size):
+            yield self._influence(chunk, rows), chunk.cluster
 
-    def _observations(self, data: Observations, gradient: Matrix) -> Array:
-        by_pair = self.by_pair
-        if by_pair:
-            total = np.zeros((gradient.shape[1], len(data)))
+    def _influence(self, chunk: Observations, gradient: Matrix) -> Array:
+        """Return combinations × the chunk's observations."""
+        parameters = cell_parameters(self.n_cells, gradient.shape[0] - self.n_cells)
+        if self.by_pair:
+            total = np.zeros((gradient.shape[1], len(chunk)))
         else:
-            total = dense(gradient[self.n_cells :]).T.take(data.cohort, axis=1) * data.mass
+            on_sizes = dense(gradient[parameters["masses"]])
+            total = on_sizes.T.take(chunk.cohort, axis=1) * chunk.mass
         for comparison, fit in track(self.fits, "Standard errors"):
-            cells = comparison.cells
-            rows = np.concatenate([cells, self.n_cells + cells]) if by_pair else cells
-            used, weights = _nonzero_columns(gradient, rows)
-            for at, (columns, group) in enumerate(data.groups(comparison) if len(used) else ()):
+            rows = comparison.cells
+            if self.by_pair:
+                rows = np.concatenate([rows, parameters.start("masses") + rows])
+            combinations, weights = _nonzero_columns(gradient, rows)
+            if not len(combinations):
+                continue
+            for number, (columns, group) in enumerate(chunk.groups(comparison)):
                 if not len(group.w):
                     continue
-                influence = fit.influence(at, group)
-                assert len(influence) == len(cells)
-                if by_pair and group.treated:
-                    influence = np.vstack([influence, data.mass[columns] * (group.w > 0)])
-                own = weights[: len(influence)].T
-                # NumPy's matmul is slow when the inner dimension is 1.
-                combined = own * influence if len(influence) == 1 else own @ influence
-                for combination, values in zip(used, combined, strict=True):
+                influence = fit.influence(number, group)
+                assert len(influence) == len(comparison.cells)
+                if self.by_pair and group.treated:
+                    influence = np.vstack([influence, chunk.mass[columns] * (group.w > 0)])
+                combined = _product(weights[: len(influence)].T, influence)
+                for combination, values in zip(combinations, combined, strict=True):
                     total[combination, columns] += values
         return total
+
+
+def _product(left: Array, right: Array) -> Array:
+    # NumPy's matmul is slow when the inner dimension is 1.
+    return np.asarray(left * right if len(right) == 1 else left @ right)
 
 
 def _nonzero_columns(matrix: Matrix, rows: Array) -> tuple[Array, Array]:

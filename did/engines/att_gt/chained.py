@@ -1,7 +1,15 @@
-"""The chained DID (Bellégo, Benatia and Dortet-Bernadet; textbook, section 6.3.4.1).
+"""The chained difference in differences, for panels in which units come and go.
 
-ATT(g,t) is the sum, from the base period to t, of one-period DIDs. Each link uses the units seen in
-its own two periods, so no unit need be seen from the base to t, and unit effects still cancel.
+The estimand is ATT(g,t), as for Callaway and Sant'Anna. It is a sum of one-period DIDs, the
+*links*, from the base period b to t:
+
+    ATT(g,t) = Σ_{b < s ≤ t} ( E[Y_s − Y_{s−1} | G = g] − E[Y_s − Y_{s−1} | comparison units] ).
+
+Each link uses the units seen in its own two periods, so no unit need be seen from b to t, and
+unit effects still cancel.
+
+Bellégo, Benatia and Dortet-Bernadet, "The chained difference-in-differences", Journal of
+Econometrics; textbook, section 6.3.4.1.
 """
 
 from __future__ import annotations
@@ -16,10 +24,12 @@ from did.data.panel import Panel
 from did.engines.att_gt.adjusted import adjusted_effects
 from did.engines.att_gt.means import mean_contrasts
 from did.engines.att_gt.method import ESTIMATORS, GroupTime
-from did.engines.att_gt.plan import Answers, Plan, plan_cells
+from did.engines.att_gt.plan import Answers, Plan, cell_parameters, leading_reason, plan_cells
+from did.engines.att_gt.sample import Sample
 from did.engines.base import Fit, with_slack
 from did.errors import DidError
 from did.inference.influence import Mapped
+from did.numerics import Array
 from did.numerics.matrices import assemble, indicator
 
 
@@ -55,9 +65,7 @@ class Chained(GroupTime):
 
     def estimate(self, panel: Panel) -> Fit:
         sample, plan = self._planned(_without_lone_rows(panel.complete()))
-        periods = sample.panel.periods
-        links = plan_cells(sample, self.control, "varying", with_slack(self.anticipation))
-        links = replace(links, base=periods[np.searchsorted(periods, links.period) - 1])
+        links = _plan_links(sample, self.control, with_slack(self.anticipation))
         if sample.is_mean_contrast:
             steps = mean_contrasts(sample, links, self.estimator, self.collector)
         else:
@@ -68,35 +76,56 @@ class Chained(GroupTime):
 
 def _without_lone_rows(panel: Panel) -> Panel:
     seen = panel.index.full(panel.used)[:, panel.periods]
-    padded, lone = np.pad(seen, ((0, 0), (1, 1))), np.zeros(panel.index.shape, dtype=bool)
-    lone[:, panel.periods] = seen & ~padded[:, :-2] & ~padded[:, 2:]
+    padded = np.pad(seen, ((0, 0), (1, 1)))
+    seen_before, seen_after = padded[:, :-2], padded[:, 2:]
+    lone = np.zeros(panel.index.shape, dtype=bool)
+    lone[:, panel.periods] = seen & ~seen_before & ~seen_after
     return panel.drop(lone, "unlinked", "whose unit is seen in neither of the adjacent periods")
 
 
-def _added_up(plan: Plan, links: Plan, steps: Answers) -> Answers:
-    """A cohort has the same links, in order, and weighs as much as its mean link."""
+def _plan_links(sample: Sample, control: str, anticipation: float) -> Plan:
+    """Compare each period with the one before it, also after treatment."""
+    periods = sample.panel.periods
+    links = plan_cells(sample, control, "varying", anticipation)
+    return replace(links, base=periods[np.searchsorted(periods, links.period) - 1])
+
+
+def _chains(plan: Plan, links: Plan) -> tuple[Array, Array]:
+    """Return, as cells × periods, the links of each cell's cohort and their signs in its sum.
+
+    Every cohort has the same links, in order. Those between the base and the period count, and
+    backwards for a lead that comes before its base.
+    """
     n_links = len(links) // len(np.unique(links.cohort))
     link = np.searchsorted(links.cohort, plan.cohort)[:, None] + np.arange(n_links)
-    cell, end = np.arange(len(plan))[:, None], links.period[link]
-    sign = (end <= plan.period[:, None]) * 1.0 - (end <= plan.base[:, None])
-    shape = steps.n_parameters, len(plan)
-    chains = assemble([(link, cell, sign)], shape)
-    chains.eliminate_zeros()
-    averaging = assemble([(link, cell, np.array(1 / n_links))], (len(links), len(plan)))
+    end = links.period[link]
+    return link, (end <= plan.period[:, None]) * 1.0 - (end <= plan.base[:, None])
+
+
+def _added_up(plan: Plan, links: Plan, steps: Answers) -> Answers:
+    """Sum each cell's links. A cohort weighs as much as its mean link."""
+    link, sign = _chains(plan, links)
+    cell = np.arange(len(plan))[:, None]
+    sums = assemble([(link, cell, sign)], (steps.n_parameters, len(plan)))
+    sums.eliminate_zeros()
+    averaging = assemble([(link, cell, np.array(1 / link.shape[1]))], (len(links), len(plan)))
     masses = indicator(steps.mass_parameter, steps.n_parameters).T @ averaging
-    failed = np.where(sign != 0, steps.reason[link], "").max(axis=1)
-    used = (sign != 0) | plan.is_reference[:, None]
-    n_treated, n_control = (
-        np.where(used, own[link], np.inf).min(axis=1) for own in (steps.n_treated, steps.n_control)
-    )
+    failures = leading_reason(np.where(sign != 0, steps.reason[link], ""))
+    reason = [f"in one of their links, {failure}" if failure else "" for failure in failures]
+    counted = (sign != 0) | plan.is_reference[:, None]
+
+    def fewest(counts: Array) -> Array:
+        return np.asarray(np.where(counted, counts[link], np.inf).min(axis=1))
+
+    parameters = cell_parameters(len(plan), n_masses=len(plan))
     return Answers(
-        (sign * steps.estimate[link]).sum(axis=1),
-        np.array([why and f"in one of their links, {why}" for why in failed], dtype=object),
-        n_treated,
-        n_control,
+        estimate=(sign * steps.estimate[link]).sum(axis=1),
+        reason=np.array(reason, dtype=object),
+        n_treated=fewest(steps.n_treated),
+        n_control=fewest(steps.n_control),
         mass=steps.mass @ averaging,
-        mass_parameter=len(plan) + np.arange(len(plan)),
-        n_parameters=2 * len(plan),
-        influence=Mapped(steps.influence, sparse.hstack([chains, masses], format="csc")),
+        mass_parameter=parameters.positions("masses"),
+        n_parameters=parameters.size,
+        influence=Mapped(steps.influence, sparse.hstack([sums, masses], format="csc")),
         notes=steps.notes,
     )

@@ -3,6 +3,9 @@
 With m and p learned on the other folds, the estimate is the treated mean of Y − m(X), less the
 comparison mean weighted by p/(1 − p). Y is the change in a panel; cross-sections take this gap in
 each period. Small errors in m and p cancel, so the influence is that of the means alone.
+
+Chang (2020), "Double/debiased machine learning for difference-in-differences models", The
+Econometrics Journal 23(2).
 """
 
 from __future__ import annotations
@@ -10,13 +13,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from did.engines.att_gt.observations import Observations
 from did.engines.att_gt.plan import EMPTY, NO_OVERLAP, TRIM, Plan
-from did.engines.att_gt.two_by_two import Group, Inestimable, require_full_rank
+from did.engines.att_gt.two_by_two import CONTROL, TREATED, Group, Inestimable, require_full_rank
 from did.errors import DidError
 from did.formula.values import Learner
 from did.numerics import Array
@@ -25,6 +28,7 @@ from did.numerics.logit import Outcomes, fit_logit, odds
 from did.numerics.matrices import ratio
 
 MAX_KEPT = 2**28  # influence values, which take 2 GB
+_SIGNS = 1, -1, -1, 1  # of the groups' means in a difference in differences
 _ONE_FOLD = "the cohort or its comparison group lies in a single fold, so it cannot be cross-fitted"
 _OVERLAP = (
     "a learned propensity score is near 1: either some treated units have no comparison units "
@@ -51,9 +55,38 @@ class CrossFitted:
     n_trimmed: int
     miss: float = 0.0
 
-    def influence(self, at: int, group: Group) -> Array:
-        start, values = self.kept[at]
+    def influence(self, number: int, group: Group) -> Array:
+        start, values = self.kept[number]
         return values[:, group.start - start :][:, : len(group.w)]
+
+
+class _Pooled(NamedTuple):
+    """A comparison's groups side by side, with each observation's group number and fold."""
+
+    x: Array
+    y: Array
+    w: Array
+    group: Array
+    fold: Array
+
+    @classmethod
+    def of(cls, groups: Sequence[Group], folds: Array) -> _Pooled:
+        return cls(
+            x=np.hstack([group.x for group in groups]),
+            y=np.hstack([group.y for group in groups]),
+            w=np.hstack([group.w for group in groups]),
+            group=np.repeat(np.arange(len(groups)), [len(group.w) for group in groups]),
+            fold=np.hstack([folds[group.start :][: len(group.w)] for group in groups]),
+        )
+
+    @property
+    def treated(self) -> Array:
+        return np.asarray(self.group % 2 == TREATED)
+
+    @property
+    def period(self) -> Array:
+        """0 in the cell's period, and 1 in the base period of cross-sections."""
+        return self.group // 2
 
 
 @dataclass(frozen=True)
@@ -92,41 +125,44 @@ class CrossFitting:
     def _two_by_two(
         self, folds: Array, names: Sequence[str], groups: Sequence[Group]
     ) -> CrossFitted:
-        sizes = [len(group.w) for group in groups]
-        member = np.repeat(np.arange(len(groups)), sizes)
-        fold = np.concatenate([folds[group.start :][: len(group.w)] for group in groups])
-        x, y, w = (np.concatenate([getattr(g, name) for g in groups], axis=-1) for name in "xyw")
-        treated, used = member % 2 == 0, w > 0
-        if (spread := min(len(set(fold[used & (member == at)])) for at in range(len(groups)))) < 2:
-            raise Inestimable(_ONE_FOLD if spread else EMPTY)
-        for group in groups[1::2] if self.outcome is None else ():
-            require_full_rank((group.x * group.w) @ group.x.T, names, "comparison")
-        score, residual = np.zeros(len(w)), y.copy()
-        for held_out in np.unique(fold[used]):
-            train, test = used & (fold != held_out), used & (fold == held_out)
-            score[test] = self._score(x[:, train], treated[train], w[train], x[:, test])
-            for period in range(len(groups) // 2):
-                known, new = train & (member == 2 * period + 1), test & (member // 2 == period)
-                if new.any():
-                    residual[:, new] -= self._means(x[:, known], y[:, known], w[known], x[:, new])
+        pooled = _Pooled.of(groups, folds)
+        _require_two_folds(pooled, len(groups))
+        if self.outcome is None:
+            for group in groups[CONTROL::2]:
+                require_full_rank((group.x * group.w) @ group.x.T, names, "comparison")
+        score, residual = self._cross_fit(pooled)
         if score.max() >= NO_OVERLAP:
             raise Inestimable(_OVERLAP)
-        weight = w * np.where(treated, 1, ratio(score, 1 - score) * (score < TRIM))
-        estimates, kept = np.zeros(len(y)), []
-        for at, (group, sign) in enumerate(zip(groups, (1, -1, -1, 1), strict=False)):
-            own, values = weight[member == at], residual[:, member == at]
-            if not own.any():
-                raise Inestimable(_OVERLAP)
-            mean = values @ own / own.sum()
-            estimates += sign * mean
-            kept.append((group.start, sign * (values - mean[:, None]) * own / own.sum()))
-        return CrossFitted(estimates, tuple(kept), int(np.sum(~treated & (score >= TRIM))))
+        trimmed_odds = ratio(score, 1 - score) * (score < TRIM)
+        weight = pooled.w * np.where(pooled.treated, 1, trimmed_odds)
+        estimates, influences = np.zeros(len(residual)), []
+        for number, group in enumerate(groups):
+            members = pooled.group == number
+            mean, influence = _weighted_mean(residual[:, members], weight[members])
+            estimates += _SIGNS[number] * mean
+            influences.append((group.start, _SIGNS[number] * influence))
+        n_trimmed = int(np.sum(~pooled.treated & (score >= TRIM)))
+        return CrossFitted(estimates=estimates, kept=tuple(influences), n_trimmed=n_trimmed)
+
+    def _cross_fit(self, pooled: _Pooled) -> tuple[Array, Array]:
+        """Return p(X) and Y − m(X), each learned on the other folds."""
+        x, y, w = pooled.x, pooled.y, pooled.w
+        used, treated, period = w > 0, pooled.treated, pooled.period
+        score, residual = np.zeros(len(w)), y.copy()
+        for held_out in np.unique(pooled.fold[used]):
+            train, test = used & (pooled.fold != held_out), used & (pooled.fold == held_out)
+            score[test] = self._score(x[:, train], treated[train], w[train], x[:, test])
+            for when in np.unique(period[test]):
+                known, new = train & ~treated & (period == when), test & (period == when)
+                residual[:, new] -= self._means(x[:, known], y[:, known], w[known], x[:, new])
+        return score, residual
 
     def _means(self, x: Array, y: Array, w: Array, new: Array) -> Array:
         """Predict each row of y. A constant one, such as a reference period's, needs no fit."""
         if self.outcome is None:
             # A fold may lack a rare level. The constant must stay whole, to absorb period effects.
-            kept = independent_columns(gram := (x * w) @ x.T)
+            gram = (x * w) @ x.T
+            kept = independent_columns(gram)
             slopes = np.linalg.solve(gram[np.ix_(kept, kept)], (x[kept] * w) @ y.T)
             return np.asarray(slopes.T @ new[kept])
         learn = partial(self._learn, self.outcome, "predict", x, w, new)
@@ -141,7 +177,8 @@ class CrossFitting:
 
     def _learn(self, learner: Learner, how: str, x: Array, w: Array, new: Array, y: Array) -> Array:
         """Fit a seeded copy on the covariates without the constant, and predict for ``new``."""
-        model, weights = learner.fresh(), {"sample_weight": w / w.mean()} if np.ptp(w) else {}
+        model = learner.fresh()
+        weights = {"sample_weight": w / w.mean()} if np.ptp(w) else {}
         for name, value in getattr(model, "get_params", dict)().items():
             if name.endswith("random_state") and value is None:
                 model.set_params(**{name: self.seed})
@@ -150,8 +187,25 @@ class CrossFitting:
             fitted = np.asarray(getattr(model, how)(new[1:].T), float)
             fitted = fitted.reshape(new.shape[1], -1)[:, -1]
         except Exception as error:
-            need = " With weights=, its fit must take sample_weight." * bool(weights)
+            need = " With weights=, its fit must take sample_weight." if weights else ""
             raise DidError(f"{learner} failed on {len(y):,} observations.{need} {error}") from error
         if not np.isfinite(fitted).all() or (how != "predict" and np.abs(fitted - 0.5).max() > 0.5):
             raise DidError(f"{learner}.{how} gave values that are missing or out of range.")
         return fitted
+
+
+def _require_two_folds(pooled: _Pooled, n_groups: int) -> None:
+    used = pooled.w > 0
+    fewest = min(
+        len(np.unique(pooled.fold[used & (pooled.group == number)])) for number in range(n_groups)
+    )
+    if fewest < 2:
+        raise Inestimable(_ONE_FOLD if fewest else EMPTY)
+
+
+def _weighted_mean(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Return each row's mean, and the observations' influence on it."""
+    if not weights.any():
+        raise Inestimable(_OVERLAP)
+    mean = values @ weights / weights.sum()
+    return mean, (values - mean[:, None]) * weights / weights.sum()

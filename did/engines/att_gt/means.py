@@ -1,8 +1,12 @@
 """ATT(g,t) as a contrast of four means, for all cells at once.
 
-With μ and N the mean outcome and the weight of a cohort in a period, a cell is
-(μ_gt − μ_Ct) − (μ_gb − μ_Cb), where μ_C is the N-weighted mean over the comparison cohorts. A
-unit's scores are, by period, its weighted residual and its weight; and its share in cohort size.
+With μ and N the mean outcome and the weight of a cohort in a period, and b the base period,
+
+    ATT(g,t) = (μ_gt − μ_Ct) − (μ_gb − μ_Cb),    μ_Ct = Σ_c N_ct μ_ct / Σ_c N_ct,
+
+where c runs over the comparison cohorts. A unit has three scores in each *slot* (a cohort in a
+period): its weighted residual, which moves μ; its weight, which moves N; and its share in the
+size of its cohort.
 """
 
 from __future__ import annotations
@@ -14,13 +18,16 @@ import numpy as np
 
 from did.data.panel import Panel
 from did.data.parts import Split, split
-from did.engines.att_gt.plan import EMPTY, OVERLAP, Answers, Plan, lacks_overlap
+from did.engines.att_gt.plan import EMPTY, OVERLAP, Answers, Plan, cell_parameters, lacks_overlap
 from did.engines.att_gt.sample import Sample
 from did.inference.influence import Link
 from did.inference.scores import ScoreCollector
-from did.numerics import Array, Matrix
+from did.numerics import Array
+from did.numerics.blocks import Blocks
 from did.numerics.layout import slot_dots, slot_totals
 from did.numerics.matrices import assemble, ratio
+
+Derivatives = tuple[Array, Array, Array]  # scores, parameters, and the slopes that tie them
 
 
 @dataclass(frozen=True)
@@ -34,49 +41,49 @@ class _Means:
 
 
 @dataclass(frozen=True)
-class _Side:
-    """Treated minus comparison mean in one of each cell's periods. Sizes are (treated, control)."""
+class _Gap:
+    """Treated minus comparison mean in one of each cell's periods, with the cell's sign for it.
 
-    gap: Array
+    ``count`` and ``weight`` have a row for the treated and a row for the comparison group.
+    """
+
+    value: Array
     count: Array
     weight: Array
-    derivatives: list[tuple[Array, Array, Array]]
+    derivatives: list[Derivatives]
 
 
 def mean_contrasts(
     sample: Sample, plan: Plan, estimator: str, collector: Callable[[Panel, int], ScoreCollector]
 ) -> Answers:
     panel = sample.panel
-    pieces = split(panel, [panel.cohort_codes])
-    scores = collector(panel, 3 * pieces.n_slots)
-    means, sizes = _means_and_scores(sample, pieces, scores)
-    now = _side(plan, means, plan.period, pieces.n_slots, 1)
-    before = _side(plan, means, plan.base, pieces.n_slots, -1)
-    count, weight = now.count + before.count, now.weight + before.weight
-    reason = np.full(len(plan), "", dtype=object)
-    if estimator != "reg":
-        reason[lacks_overlap(*(ratio(own[0], own.sum(axis=0)) for own in (count, weight)))] = (
-            OVERLAP
-        )
-    reason[np.minimum(now.count, before.count).min(axis=0) == 0] = EMPTY
-    loading = _loading(pieces, [*now.derivatives, *before.derivatives], len(plan), len(sizes))
+    slots = split(panel, [panel.cohort_codes])
+    features = Blocks(residuals=slots.n_slots, weights=slots.n_slots, shares=slots.n_slots)
+    parameters = cell_parameters(len(plan), n_masses=len(sample.dates))
+    scores = collector(panel, features.size)
+    means, cohort_sizes = _cohort_means(sample, slots, scores)
+    now = _gap(plan, means, plan.period, features, sign=1)
+    before = _gap(plan, means, plan.base, features, sign=-1)
+    size_parameter = parameters.positions("masses")
+    on_sizes = features.positions("shares"), size_parameter[slots.cohort], np.array(1.0)
+    loading = assemble(
+        [*now.derivatives, *before.derivatives, on_sizes], (features.size, parameters.size)
+    )
     return Answers(
-        now.gap - before.gap,
-        reason,
+        estimate=now.value + before.value,
+        reason=_reasons(now, before, needs_overlap=estimator != "reg"),
         n_treated=now.count[0],
         n_control=now.count[1],
-        mass=sizes[plan.cohort],
-        mass_parameter=len(plan) + plan.cohort,
-        n_parameters=loading.shape[1],
+        mass=cohort_sizes[plan.cohort],
+        mass_parameter=size_parameter[plan.cohort],
+        n_parameters=parameters.size,
         influence=scores.influence(Link(0, 0, (loading,))),
     )
 
 
-def _means_and_scores(
-    sample: Sample, pieces: Split, scores: ScoreCollector
-) -> tuple[_Means, Array]:
+def _cohort_means(sample: Sample, slots: Split, scores: ScoreCollector) -> tuple[_Means, Array]:
     """Return the means and the cohorts' sizes, and feed the scores to the collector."""
-    parts, n_slots, panel = pieces.parts, pieces.n_slots, sample.panel
+    parts, n_slots, panel = slots.parts, slots.n_slots, sample.panel
     outcomes = [part.outcome for part in parts]
     if sample.is_paired:  # units' levels cancel in every contrast, so keep them out of the rounding
         for part, outcome in zip(parts, outcomes, strict=True):
@@ -84,47 +91,59 @@ def _means_and_scores(
     weights = [part.weights for part in parts]
     weight = slot_totals(parts, weights, n_slots)
     mean = ratio(slot_dots(parts, weights, outcomes, n_slots), weight)
-    shares = pieces.gather(sample.mass_shares())
-    for part, outcome, share in zip(parts, outcomes, shares, strict=True):
-        outcome -= part.spread(mean)
-        outcome *= part.weights
-        scores.add_part(part, [outcome, part.weights, share])
-    cohort, period = pieces.cohort, pieces.period
+    shares = slots.gather(sample.mass_shares())
+    for part, residual, share in zip(parts, outcomes, shares, strict=True):
+        residual -= part.spread(mean)
+        residual *= part.weights
+        scores.add_part(part, [residual, part.weights, share])
 
-    def table(values: Array) -> Array:
-        whole = np.zeros((len(sample.dates), len(panel.index.timeline)), dtype=values.dtype)
-        whole[cohort, period] = values
+    def table(by_slot: Array) -> Array:
+        whole = np.zeros((len(sample.dates), len(panel.index.timeline)), dtype=by_slot.dtype)
+        whole[slots.cohort, slots.period] = by_slot
         return whole
 
-    means = _Means(*map(table, (np.arange(n_slots), pieces.counts, weight, mean)))
+    means = _Means(
+        slot=table(np.arange(n_slots)),
+        count=table(slots.counts),
+        weight=table(weight),
+        mean=table(mean),
+    )
     return means, table(slot_totals(parts, shares, n_slots)).sum(axis=1)
 
 
-def _side(plan: Plan, means: _Means, period: Array, n_slots: int, sign: int) -> _Side:
-    cell, cohort = np.nonzero(plan.controls(len(means.count)) & (means.count.T[period] > 0))
-    own, control = (plan.cohort, period), (cohort, period[cell])
+def _gap(plan: Plan, means: _Means, period: Array, features: Blocks, sign: int) -> _Gap:
+    """Return sign × (μ_g − μ_C) in the given period of each cell."""
+    has_rows = means.count.T[period] > 0
+    cell, control_cohort = np.nonzero(plan.controls(len(means.count)) & has_rows)
+    treated, control = (plan.cohort, period), (control_cohort, period[cell])
 
     def pooled(values: Array) -> Array:
         return np.bincount(cell, values, len(plan))
 
-    weight = pooled(means.weight[control])
-    mean = ratio(pooled(means.weight[control] * means.mean[control]), weight)
-    per_weight = -sign / weight[cell]
-    return _Side(
-        gap=means.mean[own] - mean,
-        count=np.array([means.count[own], pooled(means.count[control])]),
-        weight=np.array([means.weight[own], weight]),
+    pooled_weight = pooled(means.weight[control])
+    pooled_mean = ratio(pooled(means.weight[control] * means.mean[control]), pooled_weight)
+    per_weight = -sign / pooled_weight[cell]
+    excess = means.mean[control] - pooled_mean[cell]
+    residual, weight = features.positions("residuals"), features.positions("weights")
+    every_cell = np.arange(len(plan))
+    return _Gap(
+        value=sign * (means.mean[treated] - pooled_mean),
+        count=np.array([means.count[treated], pooled(means.count[control])]),
+        weight=np.array([means.weight[treated], pooled_weight]),
         derivatives=[
-            (means.slot[own], np.arange(len(plan)), ratio(sign, means.weight[own])),
-            (means.slot[control], cell, per_weight),
-            (n_slots + means.slot[control], cell, per_weight * (means.mean[control] - mean[cell])),
+            (residual[means.slot[treated]], every_cell, ratio(sign, means.weight[treated])),
+            (residual[means.slot[control]], cell, per_weight),
+            (weight[means.slot[control]], cell, per_weight * excess),
         ],
     )
 
 
-def _loading(
-    pieces: Split, derivatives: list[tuple[Array, Array, Array]], n_cells: int, n_cohorts: int
-) -> Matrix:
-    n_slots = pieces.n_slots
-    sizes = 2 * n_slots + np.arange(n_slots), n_cells + pieces.cohort, np.array(1.0)
-    return assemble([*derivatives, sizes], (3 * n_slots, n_cells + n_cohorts))
+def _reasons(now: _Gap, before: _Gap, needs_overlap: bool) -> Array:
+    reason = np.full(len(now.value), "", dtype=object)
+    if needs_overlap:
+        count, weight = now.count + before.count, now.weight + before.weight
+        share_of_rows = ratio(count[0], count.sum(axis=0))
+        share_of_weight = ratio(weight[0], weight.sum(axis=0))
+        reason[lacks_overlap(share_of_rows, share_of_weight)] = OVERLAP
+    reason[np.minimum(now.count, before.count).min(axis=0) == 0] = EMPTY
+    return reason

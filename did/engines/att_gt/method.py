@@ -13,7 +13,7 @@ from did.engines.att_gt.sample import Sample, choose_sample
 from did.engines.base import Fit, Method, event_unit, with_slack
 from did.engines.notes import failed_cells
 from did.engines.thin_samples import few_changing, few_clusters, single_unit_cohorts
-from did.errors import DidError
+from did.errors import DidError, Note
 from did.inference.cells import CellModel, Cells
 from did.inference.estimates import Sampling
 
@@ -80,43 +80,27 @@ class GroupTime(Method):
     ) -> Fit:
         """Wrap the answers. ``adjustment`` says how the covariates were used."""
         panel, cells = sample.panel, _cells(sample, plan, answers)
-        halves = [panel]
-        if sample.eligible is not None:
-            halves = [panel.within(sample.eligible), panel.within(~sample.eligible)]
-        thin = [note for own in halves for note in single_unit_cohorts(own) + few_changing(own)]
-        caveats = *dict.fromkeys(thin), *few_clusters(panel)
+        model = CellModel(
+            cells=cells,
+            n_parameters=answers.n_parameters,
+            span=panel.span,
+            anticipation=with_slack(self.anticipation),
+            leads_add_up=leads_add_up,
+        )
         return Fit(
-            panel.noting(*failed_cells(panel, cells), *answers.notes, *caveats),
-            CellModel(
-                cells,
-                answers.n_parameters,
-                panel.span,
-                with_slack(self.anticipation),
-                leads_add_up=leads_add_up,
-            ),
-            Sampling(answers.influence, panel.n_clusters),
-            self._facts(sample, adjustment),
+            panel=panel.noting(*failed_cells(panel, cells), *answers.notes, *_caveats(sample)),
+            model=model,
+            sampling=Sampling(answers.influence, panel.n_clusters),
+            facts=self._facts(sample, adjustment),
         )
 
     def _facts(self, sample: Sample, adjustment: str) -> dict[str, str]:
-        panel = sample.panel
-        before = "the period before adoption"
-        if self.anticipation:
-            before = f"the last period before event {-self.anticipation:g}"
-        control = "never treated" if self.control == "never" else "never and not yet treated"
-        if sample.stand_in:
-            later = "" if self.control == "never" else "not yet treated, up to "
-            control = f"{later}the last cohort ({sample.stand_in})"
-        if self.control == "later":
-            control += "; for leads, only later cohorts"
         facts = {
-            "Comparison group": control,
-            "Base period": f"universal: {before}"
-            if self.base == "universal"
-            else f"varying: {before}; for a lead, its previous period",
-            "Event time": event_unit(panel),
+            "Comparison group": self._comparison_group(sample),
+            "Base period": self._base_period(),
+            "Event time": event_unit(sample.panel),
         }
-        if panel.covariates:
+        if sample.panel.covariates:
             when = "each row's own values"
             if sample.is_paired:
                 when = "values from the earlier period of each comparison"
@@ -125,13 +109,42 @@ class GroupTime(Method):
             facts["Unbalanced panel"] = f"{self.unbalanced}: {_UNBALANCED[self.unbalanced]}"
         return facts
 
+    def _comparison_group(self, sample: Sample) -> str:
+        group = "never treated" if self.control == "never" else "never and not yet treated"
+        if sample.stand_in:
+            group = f"the last cohort ({sample.stand_in})"
+            if self.control != "never":
+                group = f"not yet treated, up to {group}"
+        if self.control == "later":
+            group += "; for leads, only later cohorts"
+        return group
+
+    def _base_period(self) -> str:
+        before = "the period before adoption"
+        if self.anticipation:
+            before = f"the last period before event {-self.anticipation:g}"
+        if self.base == "universal":
+            return f"universal: {before}"
+        return f"varying: {before}; for a lead, its previous period"
+
+
+def _caveats(sample: Sample) -> list[Note]:
+    """Note where the sample is thin. The eligible and the ineligible are each judged alone."""
+    panel = sample.panel
+    halves = [panel]
+    if sample.eligible is not None:
+        halves = [panel.within(sample.eligible), panel.within(~sample.eligible)]
+    thin = [note for half in halves for note in single_unit_cohorts(half) + few_changing(half)]
+    return [*dict.fromkeys(thin), *few_clusters(panel)]
+
 
 def _cells(sample: Sample, plan: Plan, answers: Answers) -> Cells:
     cohort = sample.dates[plan.cohort]
     time = sample.panel.index.timeline.points[plan.period]
+    estimate = np.where(answers.reason == "", answers.estimate, np.nan)
     return Cells.of(
-        time - cohort,
-        np.where(plan.is_reference, 0, np.where(answers.reason == "", answers.estimate, np.nan)),
+        event=time - cohort,
+        estimate=np.where(plan.is_reference, 0, estimate),
         cohort=cohort,
         time=time,
         mass=answers.mass,

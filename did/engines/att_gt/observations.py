@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from did.data.panel import Panel
 from did.data.parts import PART_ROWS
 from did.engines.att_gt.sample import Sample
 from did.engines.att_gt.two_by_two import Group
@@ -56,33 +57,38 @@ class Observations:
 
     def chunks(self, size: int) -> Iterator[Observations]:
         for start in range(0, len(self), size):
-            own = slice(start, start + size)
-            arrays = {name: value[..., own] for name, value in vars(self).items() if np.ndim(value)}
+            columns = slice(start, start + size)
+            arrays = {
+                name: values[..., columns] for name, values in vars(self).items() if np.ndim(values)
+            }
             yield replace(self, start=start, **arrays)
 
     def groups(self, comparison: Comparison) -> list[tuple[slice, Group]]:
         """Return the comparison's groups in the order that ``two_by_two`` takes them."""
         if self.is_paired:
-            return self._sides(comparison, 0)
-        periods = comparison.periods[0], comparison.bases[0]
-        return [side for at in periods for side in self._sides(comparison, at * self.n_cohorts)]
+            return self._sides(comparison, period=0)
+        now = self._sides(comparison, comparison.periods[0])
+        before = self._sides(comparison, comparison.bases[0])
+        return now + before
 
-    def _sides(self, comparison: Comparison, offset: int) -> list[tuple[slice, Group]]:
+    def _sides(self, comparison: Comparison, period: int) -> list[tuple[slice, Group]]:
+        """Return the treated and the comparison group. Units of a panel all lie in period 0."""
         cohort = comparison.cohort
-        keys = np.array([cohort, cohort + 1, *comparison.controls]) + offset
+        keys = np.array([cohort, cohort + 1, *comparison.controls]) + period * self.n_cohorts
         start, stop, first, last = self.key.searchsorted(keys).tolist()
-        treated = self._group(True, slice(start, stop), comparison)
-        control = self._group(False, slice(first, last), comparison)
+        treated = self._group(comparison, slice(start, stop), treated=True)
+        control = self._group(comparison, slice(first, last), treated=False)
         if first <= start < stop <= last:  # a cohort yet to be treated lies among its controls
             weights = control.w.copy()
             weights[start - first : stop - first] = 0
             control = control._replace(w=weights)
         return [(slice(start, stop), treated), (slice(first, last), control)]
 
-    def _group(self, treated: bool, columns: slice, comparison: Comparison) -> Group:
+    def _group(self, comparison: Comparison, columns: slice, treated: bool) -> Group:
         periods, bases = comparison.periods, comparison.bases
         earlier = min(periods[0], bases[0])
-        x, w = (own[min(earlier, len(own) - 1), ..., columns] for own in (self.x, self.w))
+        x = _in_period(self.x, earlier)[:, columns]
+        w = _in_period(self.w, earlier)[columns]
         y = self.y[:, columns]
         if self.seen is not None:
             w = w * (self.seen[periods[0], columns] & self.seen[bases[0], columns])
@@ -91,59 +97,75 @@ class Observations:
             for change, period, base in zip(changes, periods, bases, strict=True):
                 np.subtract(y[period], y[base], out=change)
             y = changes
-        return Group(treated, x, y, w, self.start + columns.start)
+        return Group(treated=treated, x=x, y=y, w=w, start=self.start + columns.start)
+
+
+def _in_period(values: Array, period: int) -> Array:
+    return np.asarray(values[period if len(values) > 1 else 0])
+
+
+class _Order(NamedTuple):
+    """How row arrays become sorted observations: ``arrange`` returns periods × columns."""
+
+    key: Array
+    seen: Array
+    outcome: Array
+    arrange: Callable[[Array], Array]
 
 
 def observe(sample: Sample) -> tuple[Observations, list[str]]:
     """Return the observations and the names of their covariates, less the redundant ones."""
-    panel, index, n_cohorts = sample.panel, sample.panel.index, len(sample.dates)
-    cohort = panel.cohort_codes
+    panel = sample.panel
+    cohort, n_cohorts = panel.cohort_codes, len(sample.dates)
     if sample.eligible is not None:
         cohort, n_cohorts = 2 * cohort + sample.eligible, 2 * n_cohorts
-    if sample.is_paired:
-        cohort = cohort[:, 0]
-        units = np.flatnonzero(panel.rows_by_unit)
-        units = units[
-            np.argsort(cohort[units].astype(np.min_scalar_type(n_cohorts)), kind="stable")
-        ]
-        key, seen = (
-            cohort[units],
-            _by_period(panel.used, units) if panel.used.size > 1 else panel.used,
-        )
-    else:
-        place = np.nonzero(index.full(panel.used))
-        key = index.full(index.period)[place] * n_cohorts + index.full(cohort)[place]
-        order = np.argsort(key, kind="stable")
-        key, place = key[order], tuple(axis[order] for axis in place)
-        seen = np.ones((1, 1), dtype=bool)
-
-    def columns(values: Array) -> Array:
-        if not sample.is_paired:
-            return index.full(values)[place][None, :]
-        if (own := index.fixed_per_unit(values, panel.used)) is not None:
-            return own[None, units]
-        return _by_period(values, units, seen)
-
-    covariates = {name: columns(values) for name, values in panel.covariates.items()}
-    x, names = _standardized(covariates, seen, len(key))
-    if sample.is_paired:
-        y = _by_period(panel.outcome, units, seen)
-    else:
-        y = columns(panel.outcome - panel.origin(panel.outcome))
+    sort = _units_by_cohort if sample.is_paired else _rows_by_period_and_cohort
+    order = sort(panel, cohort, n_cohorts)
+    covariates = {name: order.arrange(values) for name, values in panel.covariates.items()}
+    x, names = _standardized(covariates, order.seen, len(order.key))
     way = panel.clusters[0]
-    is_own_cluster = way.codes is None or (way.is_unit and sample.is_paired)
+    is_unclustered = way.codes is None or (way.is_unit and sample.is_paired)
+    has_gaps = sample.is_paired and not sample.is_balanced
     observations = Observations(
         is_paired=sample.is_paired,
         n_cohorts=n_cohorts,
-        key=key,
-        y=y,
+        key=order.key,
+        y=order.outcome,
         x=x,
-        w=np.ascontiguousarray(columns(panel.weights)),
-        seen=None if sample.is_balanced or not sample.is_paired else seen,
-        mass=columns(sample.mass_shares())[0],
-        cluster=None if is_own_cluster else columns(np.asarray(way.codes))[0],
+        w=np.ascontiguousarray(order.arrange(panel.weights)),
+        seen=order.seen if has_gaps else None,
+        mass=order.arrange(sample.mass_shares())[0],
+        cluster=None if is_unclustered else order.arrange(np.asarray(way.codes))[0],
     )
     return observations, names
+
+
+def _units_by_cohort(panel: Panel, cohort: Array, n_cohorts: int) -> _Order:
+    cohort, units = cohort[:, 0], np.flatnonzero(panel.rows_by_unit)
+    small_codes = cohort[units].astype(np.min_scalar_type(n_cohorts))  # these sort by radix
+    units = units[np.argsort(small_codes, kind="stable")]
+    seen = _by_period(panel.used, units) if panel.used.size > 1 else panel.used
+
+    def arrange(values: Array) -> Array:
+        per_unit = panel.index.fixed_per_unit(values, panel.used)
+        return _by_period(values, units, seen) if per_unit is None else per_unit[None, units]
+
+    outcome = _by_period(panel.outcome, units, seen)
+    return _Order(key=cohort[units], seen=seen, outcome=outcome, arrange=arrange)
+
+
+def _rows_by_period_and_cohort(panel: Panel, cohort: Array, n_cohorts: int) -> _Order:
+    index = panel.index
+    rows = np.nonzero(index.full(panel.used))
+    key = index.full(index.period)[rows] * n_cohorts + index.full(cohort)[rows]
+    by_key = np.argsort(key, kind="stable")
+    rows = tuple(axis[by_key] for axis in rows)
+
+    def arrange(values: Array) -> Array:
+        return index.full(values)[rows][None, :]
+
+    outcome = arrange(panel.outcome - panel.origin(panel.outcome))
+    return _Order(key=key[by_key], seen=np.ones((1, 1), bool), outcome=outcome, arrange=arrange)
 
 
 def _by_period(values: Array, units: Array, seen: Array | None = None) -> Array:
@@ -151,7 +173,8 @@ def _by_period(values: Array, units: Array, seen: Array | None = None) -> Array:
     n_periods = values.shape[1]
     if len(values) == 1:
         values = np.broadcast_to(values, (units.max(initial=0) + 1, n_periods))
-    out, step = np.empty((n_periods, len(units)), values.dtype), PART_ROWS // n_periods + 1
+    out = np.empty((n_periods, len(units)), values.dtype)
+    step = PART_ROWS // n_periods + 1
     for start in range(0, len(units), step):
         out[:, start : start + step] = values.take(units[start : start + step], axis=0).T
     return out if seen is None or seen.all() else np.where(seen, out, 0)
@@ -161,14 +184,22 @@ def _standardized(covariates: dict[str, Array], seen: Array, size: int) -> tuple
     """Stack 1 and the covariates, centred and scaled, which changes no estimate."""
     n_periods = max([1, *map(len, covariates.values())])
     counted = np.broadcast_to(seen if n_periods > 1 else True, (n_periods, size))
-    x, every = np.ones((n_periods, 1 + len(covariates), size)), across.everywhere(counted)
-    for at, values in enumerate(covariates.values(), start=1):
-        known = values if every else np.broadcast_to(values, counted.shape)[counted]
-        ends = np.array([known.max(initial=-np.inf), -known.min(initial=np.inf)])
-        count, total = across.total((known.size, known.sum()))
-        spread = np.sqrt(across.total(np.square(known - total / count).sum()) / count)
-        x[:, at] = (values - total / count) / spread if across.largest(ends).sum() > 0 else 0
-    grams = [(own * mask) @ own.T for own, mask in zip(x, counted, strict=True)]
+    is_complete = across.everywhere(counted)
+    x = np.ones((n_periods, 1 + len(covariates), size))
+    for row, values in enumerate(covariates.values(), start=1):
+        known = values if is_complete else np.broadcast_to(values, counted.shape)[counted]
+        x[:, row] = _z_scores(values, known)
+    grams = [(in_period * mask) @ in_period.T for in_period, mask in zip(x, counted, strict=True)]
     kept = independent_columns(across.total(np.sum(grams, axis=0)))
     names = [name for name, keep in zip(covariates, kept[1:], strict=True) if keep]
     return x if kept.all() else x[:, kept], names
+
+
+def _z_scores(values: Array, known: Array) -> Array | float:
+    """Centre and scale by the known values. If those are all equal, the result is exactly 0."""
+    count, total = across.total((known.size, known.sum()))
+    mean = total / count
+    spread = np.sqrt(across.total(np.square(known - mean).sum()) / count)
+    ends = np.array([known.max(initial=-np.inf), -known.min(initial=np.inf)])
+    width = across.largest(ends).sum()
+    return (values - mean) / spread if width > 0 else 0.0

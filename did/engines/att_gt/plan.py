@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from did.engines.att_gt.sample import Sample
 from did.errors import Note
 from did.inference.influence import Influence
 from did.numerics import Array
+from did.numerics.blocks import Blocks
 
 # R's did gives no estimate when a propensity reaches the first, and DRDID gives no weight to
 # comparison units whose propensity reaches the second.
@@ -26,6 +27,20 @@ OVERLAP = (
 def lacks_overlap(treated_rows: Array, treated_weight: Array) -> Array:
     """Apply both rules without covariates, when the propensity score is the treated share."""
     return np.asarray((treated_rows >= NO_OVERLAP) | (treated_weight >= TRIM))
+
+
+def leading_reason(reasons: Array) -> Array:
+    """Give one reason for each row of comparisons that must all succeed; empty if they do.
+
+    A lack of rows comes before a lack of overlap, and that before the first other failure.
+    """
+    rank = np.select([reasons == EMPTY, reasons == OVERLAP, reasons != ""], [3, 2, 1])
+    return np.asarray(reasons[np.arange(len(reasons)), rank.argmax(axis=1)])
+
+
+def cell_parameters(n_cells: int, n_masses: int) -> Blocks:
+    """Lay out a fit's parameters: the cells, and the masses that weigh them in averages."""
+    return Blocks(cells=n_cells, masses=n_masses)
 
 
 @dataclass(frozen=True)
@@ -45,9 +60,13 @@ class Plan:
         return len(self.cohort)
 
     def take(self, cells: Array) -> Plan:
-        columns = self.cohort, self.period, self.base, self.first_control
-        cohort, period, base, first_control = (column[cells] for column in columns)
-        return Plan(cohort, period, base, first_control, self.one_control)
+        return replace(
+            self,
+            cohort=self.cohort[cells],
+            period=self.period[cells],
+            base=self.base[cells],
+            first_control=self.first_control[cells],
+        )
 
     def controls(self, n_cohorts: int) -> Array:
         """Mark cells × the cohorts that they are compared with."""
@@ -59,6 +78,11 @@ class Plan:
     @property
     def is_reference(self) -> Array:
         return self.period == self.base
+
+    @property
+    def earlier(self) -> Array:
+        """The earlier of each cell's two periods, which gives its covariates and weights."""
+        return np.asarray(np.minimum(self.period, self.base))
 
 
 @dataclass(frozen=True)
@@ -77,21 +101,31 @@ class Answers:
 
 
 def plan_cells(sample: Sample, control: str, base: str, anticipation: float) -> Plan:
+    """List a cell for each treated cohort and period, cohort by cohort."""
     dates, periods = sample.dates, sample.panel.periods
     times = sample.panel.index.timeline.points[periods]
-    cohorts = np.flatnonzero(np.isfinite(dates) & (sample.panel.cohort_sizes > 0))
-    at = np.arange(base == "varying", len(periods))
-    cohort, at = np.repeat(cohorts, len(at)), np.tile(at, len(cohorts))
-    base_at = np.searchsorted(times + anticipation, dates[cohort]) - 1
+    treated = np.flatnonzero(np.isfinite(dates) & (sample.panel.cohort_sizes > 0))
+    # Steps count the sample's periods. Under a varying base, the first has none before it.
+    steps = np.arange(1 if base == "varying" else 0, len(periods))
+    cohort, step = np.repeat(treated, len(steps)), np.tile(steps, len(treated))
+    base_step = np.searchsorted(times + anticipation, dates[cohort]) - 1
     if base == "varying":
-        base_at = np.where(times[at] < dates[cohort], at - 1, base_at)
-    if len(periods) < 2 or base_at.min() < 0:
+        base_step = np.where(times[step] < dates[cohort], step - 1, base_step)
+    if len(periods) < 2 or base_step.min() < 0:
         raise sample.panel.error("Some cohort is left with no period before its treatment.")
+    untreated_until = times[np.maximum(step, base_step)] + anticipation
+    return Plan(
+        cohort=cohort,
+        period=periods[step],
+        base=periods[base_step],
+        first_control=_first_control(dates, cohort, untreated_until, control),
+    )
+
+
+def _first_control(dates: Array, cohort: Array, untreated_until: Array, control: str) -> Array:
+    """Return each cell's earliest comparison cohort. The dates are sorted, so all later serve."""
     if control == "never":
-        first_control = np.full(len(cohort), np.isinf(dates).argmax())
-    else:
-        untreated_until = times[np.maximum(at, base_at)] + anticipation
-        if control == "later":
-            untreated_until = np.maximum(untreated_until, dates[cohort])
-        first_control = np.searchsorted(dates, untreated_until, side="right")
-    return Plan(cohort, periods[at], periods[base_at], first_control)
+        return np.full(len(cohort), np.isinf(dates).argmax())
+    if control == "later":
+        untreated_until = np.maximum(untreated_until, dates[cohort])
+    return np.searchsorted(dates, untreated_until, side="right")

@@ -48,8 +48,10 @@ class Sample:
         panel = self.panel
         if control != "never" and np.count_nonzero(panel.cohort_sizes[self.dates < np.inf]) > 1:
             return False
-        if self.is_mean_contrast or not self.is_paired or not self.is_balanced or self.weights_vary:
-            return self.is_mean_contrast
+        if self.is_mean_contrast:
+            return True
+        if not self.is_paired or not self.is_balanced or self.weights_vary:
+            return False
         fixed = (panel.index.fixed_per_unit(x, panel.used) for x in panel.covariates.values())
         return all(values is not None for values in fixed)
 
@@ -79,16 +81,18 @@ def choose_sample(
     _require_both_groups(panel, dates)
     is_balanced = not was_unbalanced or unbalanced == "drop"
     is_paired = panel.index.is_grid and (is_balanced or unbalanced == "pairs")
-    panel, weights_vary = _settle_weights(panel) if is_paired else (panel, False)
+    weights_vary = False
+    if is_paired:
+        panel, weights_vary = _settle_weights(panel)
     return Sample(
-        panel,
-        dates,
-        is_paired,
-        is_balanced,
-        was_unbalanced,
-        weights_vary,
-        stand_in,
-        sizes == "cell",
+        panel=panel,
+        dates=dates,
+        is_paired=is_paired,
+        is_balanced=is_balanced,
+        was_unbalanced=was_unbalanced,
+        weights_vary=weights_vary,
+        stand_in=stand_in,
+        sizes_by_cell=sizes == "cell",
     )
 
 
@@ -101,7 +105,11 @@ def _require_both_groups(panel: Panel, dates: Array) -> None:
 
 
 def _settle_weights(panel: Panel) -> tuple[Panel, bool]:
-    if (own := panel.index.fixed_per_unit(panel.weights, panel.used)) is not None:
-        return panel if panel.weights.shape[1] == 1 else replace(panel, weights=own[:, None]), False
-    message = "The weights vary over time; each comparison uses those of its earlier period."
-    return panel.noting(Note("time-varying weights", message)), True
+    """Keep one weight per unit if that is all there is, and say whether they vary over time."""
+    unit_weights = panel.index.fixed_per_unit(panel.weights, panel.used)
+    if unit_weights is None:
+        message = "The weights vary over time; each comparison uses those of its earlier period."
+        return panel.noting(Note("time-varying weights", message)), True
+    if panel.weights.shape[1] > 1:
+        panel = replace(panel, weights=unit_weights[:, None])
+    return panel, False

@@ -1,18 +1,22 @@
-"""Triple differences (textbook, section 4.1.3.4; Ortiz-Villavicencio and Sant'Anna, 2025).
+"""Triple differences, for a policy that reaches only the eligible where it is in force.
 
-The eligible of cohort g are treated. Against one comparison cohort c,
+The estimand is ATT(g,t), the mean effect in period t on the eligible of cohort g. Against one
+comparison cohort c,
 
     ATT(g,t) = DID(g's ineligible) + DID(c's eligible) − DID(c's ineligible),
 
 where each DID compares g's eligible with the group named, at the covariates of g's eligible.
-Comparison cohorts are never pooled, since their own trends cancel only within each. Their
-estimates are averaged with the weights of least variance.
+Comparison cohorts are never pooled, since their own trends cancel only within each. The estimates
+of a cell's *pairs* (cell, c), with covariance Ω, are averaged with the weights Ω⁻¹1 / 1′Ω⁻¹1.
+
+Ortiz-Villavicencio and Sant'Anna (2025), "Better understanding triple differences estimators";
+textbook, section 4.1.3.4.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +26,7 @@ from did.data.design import recognize
 from did.data.panel import Panel
 from did.engines.att_gt.adjusted import AdjustedInfluence, adjusted_effects
 from did.engines.att_gt.method import ESTIMATORS, GroupTime
-from did.engines.att_gt.plan import EMPTY, Answers, Plan
+from did.engines.att_gt.plan import EMPTY, Answers, Plan, cell_parameters, leading_reason
 from did.engines.att_gt.sample import Sample
 from did.engines.base import Fit
 from did.errors import DidError, Note, counted
@@ -76,30 +80,26 @@ class TripleDifference(GroupTime):
             )
 
     def prepare(self, panel: Panel) -> Panel:
-        values, index, design = panel.columns["eligible"], panel.index, panel.design
-        if set(np.unique(panel.on_rows(values))) != {0, 1}:
+        eligible = panel.columns["eligible"]
+        if set(np.unique(panel.on_rows(eligible))) != {0, 1}:
             raise DidError(
                 f"eligible={self.eligible!r} must take the values 0 and 1, and no other."
             )
-        if index.is_grid and (units := index.changing_units(values, panel.used)):
+        changing = panel.index.is_grid and panel.index.changing_units(eligible, panel.used)
+        if changing:
             raise DidError(
-                f"eligible={self.eligible!r} changes within units {units}. Fix it for each unit, "
-                "or use panel=False if the units are groups that hold both kinds."
+                f"eligible={self.eligible!r} changes within units {changing}. Fix it for each "
+                "unit, or use panel=False if the units are groups that hold both kinds."
             )
-        if design.kind == "fuzzy" and design.treatment is not None:  # the eligible date the group
-            known = panel.used & np.isfinite(design.treatment)
-            known &= (values == 1) | (design.treatment == 1)
-            design = recognize(design.treatment, known, index, str(panel.spec.treatment))
-            if design.cohorts:
-                panel = panel.noting(*uncertain_dates(design.cohorts, known, index))
-        return super().prepare(replace(panel, design=design))
+        return super().prepare(_dated_by_the_eligible(panel, eligible))
 
     def estimate(self, panel: Panel) -> Fit:
         sample, plan = self._planned(panel)
         sample = replace(sample, eligible=self._eligible_rows(sample))
-        cell, dids = _three_dids(sample, plan)
+        cell, did_plan = _three_dids(sample, plan)
         estimator = self.estimator if panel.covariates else "reg"  # which needs no overlap
-        answers = _combined(plan, cell, adjusted_effects(sample, dids, estimator, self.resampling))
+        dids = adjusted_effects(sample, did_plan, estimator, self.resampling)
+        answers = _averaged(plan, _triple_differences(cell, dids), dids)
         fit = self._fit(sample, plan, answers, ESTIMATORS[self.estimator])
         who = f"the eligible ({self.eligible} = 1); the design above counts the ineligible too"
         return replace(fit, facts=fit.facts | {"Treated": who})
@@ -118,57 +118,117 @@ class TripleDifference(GroupTime):
         return eligible
 
 
+def _dated_by_the_eligible(panel: Panel, eligible: Array) -> Panel:
+    """Where only the eligible of a group are marked as treated, let them date its policy."""
+    treatment = panel.design.treatment
+    if panel.design.kind != "fuzzy" or treatment is None:
+        return panel
+    known = panel.used & np.isfinite(treatment) & ((eligible == 1) | (treatment == 1))
+    design = recognize(treatment, known, panel.index, str(panel.spec.treatment))
+    if design.cohorts:
+        panel = panel.noting(*uncertain_dates(design.cohorts, known, panel.index))
+    return replace(panel, design=design)
+
+
+def _ineligible_of(cohort: Array) -> Array:
+    return 2 * cohort
+
+
+def _eligible_of(cohort: Array) -> Array:
+    return 2 * cohort + 1
+
+
 def _three_dids(sample: Sample, plan: Plan) -> tuple[Array, Plan]:
     """Pair each cell with each comparison cohort. Return the pairs' cells, and 3 × pairs DIDs."""
     cell, other = np.nonzero(plan.controls(len(sample.dates)) & (sample.panel.cohort_sizes > 0))
-    dids = plan.take(np.tile(cell, 3))
-    controls = np.concatenate([2 * plan.cohort[cell], 2 * other + 1, 2 * other])
-    return cell, Plan(2 * dids.cohort + 1, dids.period, dids.base, controls, one_control=True)
-
-
-def _combined(plan: Plan, cell: Array, dids: Answers) -> Answers:
-    """Add up the three DIDs of each pair, and average each cell's pairs."""
-    pairs, first = np.arange(len(cell)), np.searchsorted(cell, np.arange(len(plan)))
-    reasons, sizes = dids.reason.reshape(3, -1), dids.n_control.reshape(3, -1)
-    usable = (reasons == "").all(axis=0)
-    triples = assemble(
-        [(np.arange(3 * len(cell)).reshape(3, -1), pairs, _SIGNS)], (dids.n_parameters, len(cell))
-    ).tocsc()
-    weights = _pair_weights(plan, cell, usable, dids, triples)
-    gradient = triples @ indicator(cell, len(plan), weights)
-    found = np.bincount(cell, usable) > 0
-    why = reasons.max(axis=0)[first]
-    # Each cell's mass is that of the treated in its first DID, and follows the cells.
-    masses = indicator(dids.mass_parameter[first], dids.n_parameters).T
-    partly = len(np.unique(cell[~usable & (found & ~plan.is_reference)[cell]]))
-    message = f"In {counted(partly, 'cell')}, a comparison cohort could not be used."
-    return Answers(
-        gradient[: len(dids.estimate)].T @ dids.estimate,
-        np.where(found, "", np.where(why == EMPTY, _EMPTY, why)),
-        n_treated=dids.n_treated[first],
-        n_control=sizes[0, first] + np.bincount(cell, sizes[1:].sum(axis=0) * usable),
-        mass=dids.mass[first],
-        mass_parameter=len(plan) + np.arange(len(plan)),
-        n_parameters=2 * len(plan),
-        influence=Mapped(dids.influence, sparse.hstack([gradient, masses], format="csc")),
-        notes=dids.notes + (Note("unused comparison", message),) * bool(partly),
+    thrice = plan.take(np.tile(cell, 3))
+    controls = [_ineligible_of(plan.cohort[cell]), _eligible_of(other), _ineligible_of(other)]
+    return cell, replace(
+        thrice,
+        cohort=_eligible_of(thrice.cohort),
+        first_control=np.concatenate(controls),
+        one_control=True,
     )
 
 
-def _pair_weights(plan: Plan, cell: Array, usable: Array, dids: Answers, triples: Matrix) -> Array:
+class _Pairs(NamedTuple):
+    """Per pair of a cell and a comparison cohort, sorted by cell.
+
+    ``gradient`` is the DIDs' parameters × pairs. ``n_ineligible`` counts those of the treated
+    cohort, and ``n_compared`` has a row for the comparison cohort's eligible and one for the rest.
+    """
+
+    cell: Array
+    gradient: Matrix
+    reason: Array
+    n_ineligible: Array
+    n_compared: Array
+
+    @property
+    def usable(self) -> Array:
+        return np.asarray(self.reason == "")
+
+
+def _triple_differences(cell: Array, dids: Answers) -> _Pairs:
+    """Add up the three DIDs of each pair."""
+    three = np.arange(3 * len(cell)).reshape(3, -1)
+    gradient = assemble([(three, np.arange(len(cell)), _SIGNS)], (dids.n_parameters, len(cell)))
+    reason = leading_reason(dids.reason[three.T])
+    n_ineligible, *n_compared = dids.n_control[three]
+    return _Pairs(
+        cell=cell,
+        gradient=gradient.tocsc(),
+        reason=np.where(reason == EMPTY, _EMPTY, reason),
+        n_ineligible=n_ineligible,
+        n_compared=np.array(n_compared),
+    )
+
+
+def _averaged(plan: Plan, pairs: _Pairs, dids: Answers) -> Answers:
+    """Average each cell's pairs. Its treated, and their mass, are those of its first DID."""
+    cell, usable = pairs.cell, pairs.usable
+    first = np.searchsorted(cell, np.arange(len(plan)))
+    gradient = pairs.gradient @ indicator(cell, len(plan), _pair_weights(plan, pairs, dids))
+    masses = indicator(dids.mass_parameter[first], dids.n_parameters).T
+    is_estimable = np.bincount(cell, usable) > 0
+    n_compared = np.bincount(cell, pairs.n_compared.sum(axis=0) * usable)
+    is_unused = ~usable & (is_estimable & ~plan.is_reference)[cell]
+    parameters = cell_parameters(len(plan), n_masses=len(plan))
+    return Answers(
+        estimate=gradient[: len(dids.estimate)].T @ dids.estimate,
+        reason=np.where(is_estimable, "", pairs.reason[first]),
+        n_treated=dids.n_treated[first],
+        n_control=pairs.n_ineligible[first] + n_compared,
+        mass=dids.mass[first],
+        mass_parameter=parameters.positions("masses"),
+        n_parameters=parameters.size,
+        influence=Mapped(dids.influence, sparse.hstack([gradient, masses], format="csc")),
+        notes=(*dids.notes, *_unused_comparisons(cell[is_unused])),
+    )
+
+
+def _unused_comparisons(cells: Array) -> list[Note]:
+    if not len(cells):
+        return []
+    message = f"In {counted(len(np.unique(cells)), 'cell')}, a comparison cohort could not be used."
+    return [Note("unused comparison", message)]
+
+
+def _pair_weights(plan: Plan, pairs: _Pairs, dids: Answers) -> Array:
     """Return Ω⁻¹1 / 1′Ω⁻¹1 for each cell, or weights by size where a group is small."""
-    sizes = dids.n_control.reshape(3, -1)[1:]
+    cell, usable, sizes = pairs.cell, pairs.usable, pairs.n_compared
     weights = usable * ratio(sizes.prod(axis=0), sizes.sum(axis=0))
-    is_small = np.bincount(cell, usable & (sizes.min(axis=0) < MIN_FOR_OPTIMAL)) > 0
-    is_optimal = usable & ((np.bincount(cell, usable) > 1) & ~is_small & ~plan.is_reference)[cell]
+    has_choice = np.bincount(cell, usable) > 1
+    has_small_group = np.bincount(cell, usable & (sizes.min(axis=0) < MIN_FOR_OPTIMAL)) > 0
+    is_optimal = usable & (has_choice & ~has_small_group & ~plan.is_reference)[cell]
     # Any weights are valid. Clusters are ignored, as a cohort's few would make them erratic.
     assert isinstance(dids.influence, AdjustedInfluence)
     influence = replace(dids.influence, data=replace(dids.influence.data, cluster=None))
     for cohort in np.unique(plan.cohort[cell[is_optimal]]):
-        pairs = np.flatnonzero(is_optimal & (plan.cohort[cell] == cohort))
-        covariance = influence.covariance(triples[:, pairs])
-        for own in group_members(cell[pairs], len(plan)):
-            block = covariance[np.ix_(own, own)]
-            if len(own) and np.linalg.matrix_rank(block) == len(own):
-                weights[pairs[own]] = np.linalg.solve(block, np.ones(len(own)))
+        of_cohort = np.flatnonzero(is_optimal & (plan.cohort[cell] == cohort))
+        covariance = influence.covariance(pairs.gradient[:, of_cohort])
+        for of_cell in group_members(cell[of_cohort], len(plan)):
+            omega = covariance[np.ix_(of_cell, of_cell)]
+            if len(omega) and np.linalg.matrix_rank(omega) == len(omega):
+                weights[of_cohort[of_cell]] = np.linalg.solve(omega, np.ones(len(omega)))
     return ratio(weights, np.bincount(cell, weights)[cell])

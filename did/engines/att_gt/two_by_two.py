@@ -1,11 +1,21 @@
-"""Sant'Anna and Zhao's (2020) two-by-two estimators, with their influence functions.
+"""The two-by-two estimators of the ATT with covariates, and their influence functions.
 
-Each estimator is a signed sum of weighted means of the outcome and of fitted values. Treated
-observations carry their weight w, comparison ones w times the odds of treatment. The influence
-is the delta method through those means, the regressions and the logit. It comes out linear in a
-few products of an observation's data, so ``Slopes`` can give it for any observation later.
+With ΔY the change in the outcome, m(X) its regression among the comparison units and p(X) the
+logit of treatment, let E₁ be the mean over the treated, and E₀ that over the comparison units
+weighted by their odds p/(1 − p). Then
 
-Several cells are estimated at once: outcomes are cells × observations.
+    reg = E₁[ΔY − m(X)],    ipw = E₁[ΔY] − E₀[ΔY],    dr = E₁[ΔY − m(X)] − E₀[ΔY − m(X)].
+
+Cross-sections take such a gap in each of the two periods. There dr is the locally efficient
+version, which also regresses the outcomes of the treated.
+
+So each estimator is a signed sum of weighted means, listed in ``_MEANS``. Its influence is the
+delta method through those means, the regressions and the logit. That comes out linear in a few
+products of an observation's data, so ``Slopes`` can give it for any observation later. Several
+cells are estimated at once: outcomes are cells × observations.
+
+Sant'Anna and Zhao (2020), "Doubly robust difference-in-differences estimators", Journal of
+Econometrics 219(1).
 """
 
 from __future__ import annotations
@@ -19,6 +29,7 @@ import numpy as np
 
 from did.engines.att_gt.plan import EMPTY, NO_OVERLAP, OVERLAP, TRIM, lacks_overlap
 from did.numerics import Array, across
+from did.numerics.blocks import Blocks
 from did.numerics.collinearity import independent_columns
 from did.numerics.logit import (
     MAX_GUESS,
@@ -33,6 +44,7 @@ from did.numerics.matrices import weighted_gram
 
 PIECE = 2**15
 _TRIM_ODDS = TRIM / (1 - TRIM)
+_NO_OVERLAP_ODDS = NO_OVERLAP / (1 - NO_OVERLAP)
 
 
 class Group(NamedTuple):
@@ -49,8 +61,12 @@ class Group(NamedTuple):
 
     def pieces(self) -> list[Group]:
         """Cut the group into pieces that stay in the processor's cache while they are worked on."""
-        cuts = [slice(at, at + PIECE) for at in range(0, max(len(self.w), 1), PIECE)]
-        return [Group(self.treated, self.x[:, own], self.y[:, own], self.w[own]) for own in cuts]
+        cuts = [slice(start, start + PIECE) for start in range(0, max(len(self.w), 1), PIECE)]
+        return [Group(self.treated, self.x[:, cut], self.y[:, cut], self.w[cut]) for cut in cuts]
+
+
+# The groups' numbers. Changes within units have only the first two.
+TREATED, CONTROL, TREATED_BEFORE, CONTROL_BEFORE = range(4)
 
 
 class Mean(NamedTuple):
@@ -62,26 +78,44 @@ class Mean(NamedTuple):
     fits: dict[int, int]
 
 
-def _cross_section_means(estimator: str, sign: int, treated: int, control: int) -> list[Mean]:
-    every_treated, effect = (0, 2), {treated: 1, control: -1}
-    if estimator == "reg":
-        return [Mean(sign, (treated,), 1, {}), Mean(-sign, every_treated, 0, {control: 1})]
-    net = {control: -1} if estimator == "dr" else {}
-    means = [Mean(sign, (treated,), 1, net), Mean(-sign, (control,), 1, net)]
-    if estimator == "dr":
-        means += [Mean(sign, every_treated, 0, effect), Mean(-sign, (treated,), 0, effect)]
+def _panel_means(estimator: str) -> list[Mean]:
+    net = {} if estimator == "ipw" else {CONTROL: -1}
+    means = [Mean(+1, (TREATED,), outcome=1, fits=net)]
+    if estimator != "reg":
+        means.append(Mean(-1, (CONTROL,), outcome=1, fits=net))
     return means
 
 
-# Groups are (treated, comparison) for changes within units, and (treated, comparison) in the
-# period followed by the same in the base period for cross-sections.
+def _cross_section_means(estimator: str) -> list[Mean]:
+    now = _gap_in_period(estimator, +1, TREATED, CONTROL)
+    before = _gap_in_period(estimator, -1, TREATED_BEFORE, CONTROL_BEFORE)
+    return now + before
+
+
+def _gap_in_period(estimator: str, sign: int, treated: int, control: int) -> list[Mean]:
+    all_treated = TREATED, TREATED_BEFORE
+    if estimator == "reg":
+        return [
+            Mean(sign, (treated,), outcome=1, fits={}),
+            Mean(-sign, all_treated, outcome=0, fits={control: 1}),
+        ]
+    net = {control: -1} if estimator == "dr" else {}
+    means = [
+        Mean(sign, (treated,), outcome=1, fits=net),
+        Mean(-sign, (control,), outcome=1, fits=net),
+    ]
+    if estimator == "dr":  # move the fitted gap from this period's treated to those of both
+        fitted_gap = {treated: 1, control: -1}
+        means.append(Mean(sign, all_treated, outcome=0, fits=fitted_gap))
+        means.append(Mean(-sign, (treated,), outcome=0, fits=fitted_gap))
+    return means
+
+
+# By estimator and number of groups.
 _MEANS = {
-    ("reg", 2): [Mean(1, (0,), 1, {1: -1})],
-    ("ipw", 2): [Mean(1, (0,), 1, {}), Mean(-1, (1,), 1, {})],
-    ("dr", 2): [Mean(1, (0,), 1, {1: -1}), Mean(-1, (1,), 1, {1: -1})],
-} | {
-    (name, 4): _cross_section_means(name, 1, 0, 1) + _cross_section_means(name, -1, 2, 3)
-    for name in ("reg", "ipw", "dr")
+    (estimator, n_groups): means(estimator)
+    for estimator in ("reg", "ipw", "dr")
+    for n_groups, means in ((2, _panel_means), (4, _cross_section_means))
 }
 
 
@@ -91,7 +125,10 @@ class Inestimable(Exception):
 
 @dataclass
 class Slopes:
-    """A group's influence: a·(on_y Y + on_x X) + w·(Y − fit X)·(on_residual X)."""
+    """A group's influence: a·(on_y Y + on_x X) + w·(Y − fit X)·(on_residual X).
+
+    The weight a is w for the treated, and w times the odds of treatment for comparison units.
+    """
 
     on_x: Array
     on_y: float = 0.0
@@ -101,6 +138,8 @@ class Slopes:
 
 @dataclass(frozen=True)
 class TwoByTwo:
+    """A fitted comparison. ``on_logit_score`` carries the logit's score into the influence."""
+
     estimates: Array
     slopes: tuple[Slopes, ...]
     logit: Array | None
@@ -108,28 +147,31 @@ class TwoByTwo:
     n_trimmed: int
     miss: Array | float  # how far off the guess at the logit was, which a similar one can use
 
-    def influence(self, at: int, group: Group) -> Array:
-        """Return cells × observations for any observations of group number ``at``."""
-        slopes, (treated, x, y, w, _) = self.slopes[at], group
+    def influence(self, number: int, group: Group) -> Array:
+        """Return cells × observations, for any observations of the group with that number."""
+        slopes, n_cells = self.slopes[number], len(group.y)
+        # One product with X serves every term, and the rest is done in place.
         rows = [slopes.on_x, self.on_logit_score]
         if slopes.fit is not None:
             rows += [slopes.fit, slopes.on_residual[None, :]]
-        linear, size = np.concatenate(rows) @ x, len(y)
-        total, score, residual = linear[:size], linear[size : 2 * size], linear[2 * size : -1]
-        total += slopes.on_y * y
+        linear = np.concatenate(rows) @ group.x
+        terms = Blocks(means=n_cells, logit=n_cells, fitted=n_cells, leverage=1)
+        total = linear[terms["means"]]
+        total += slopes.on_y * group.y
         if self.logit is not None:
-            ratios = odds(self.logit, x)
-            if not treated:
+            ratios, through_logit = odds(self.logit, group.x), linear[terms["logit"]]
+            if not group.treated:
                 total *= _trimmed(ratios)
-                score *= -ratios
+                through_logit *= -ratios
             ratios += 1
-            score /= ratios
-            total += score
+            through_logit /= ratios  # now a multiple of D − p
+            total += through_logit
         if slopes.fit is not None:
-            residual -= y
-            residual *= linear[-1]
-            total -= residual
-        total *= w
+            through_regression = linear[terms["fitted"]]
+            through_regression -= group.y
+            through_regression *= linear[terms["leverage"]]
+            total -= through_regression
+        total *= group.w
         return np.asarray(total)
 
 
@@ -141,8 +183,24 @@ class _Moments(NamedTuple):
 
     @classmethod
     def of(cls, pieces: Iterable[Group]) -> _Moments:
-        sums = [(weighted_gram(x, w), (y * w) @ x.T) for _, x, y, w, _ in pieces]
-        return cls(*across.total(tuple(reduce(np.add, own) for own in zip(*sums, strict=True))))
+        xx, yx = [], []
+        for piece in pieces:
+            xx.append(weighted_gram(piece.x, piece.w))
+            yx.append((piece.y * piece.w) @ piece.x.T)
+        return cls(*across.total((reduce(np.add, xx), reduce(np.add, yx))))
+
+    @property
+    def weight(self) -> float:
+        return float(self.xx[0, 0])
+
+
+class _Weighting(NamedTuple):
+    """The groups' moments with the comparison units weighted by their odds, if there is a logit."""
+
+    moments: Sequence[_Moments]
+    logit: Logit | None = None
+    n_trimmed: int = 0
+    miss: Array | float = 0.0
 
 
 def two_by_two(
@@ -150,41 +208,49 @@ def two_by_two(
 ) -> TwoByTwo:
     """Estimate the cells. ``miss`` is that of an earlier, similar comparison."""
     pieces = [group.pieces() for group in groups]
-    plain = [_Moments.of(own) for own in pieces]
-    if min(own.xx[0, 0] for own in plain) == 0:
+    plain = [_Moments.of(group_pieces) for group_pieces in pieces]
+    if min(moments.weight for moments in plain) == 0:
         raise Inestimable(EMPTY)
     # Without covariates the estimators coincide, and need no fit at all.
     means = _MEANS[estimator if names else "ipw", len(groups)]
-    fitted = sorted({at for mean in means for at in mean.fits})
-    for at in fitted:
-        require_full_rank(plain[at].xx, names, "treated" if groups[at].treated else "comparison")
-    moments, logit, n_trimmed = plain, None, 0
+    slopes = _outcome_regressions(groups, plain, means, names)
+    weighting = _Weighting(plain)
     if estimator != "reg" and names:
-        if not fitted:
-            require_full_rank(np.sum([own.xx for own in plain], axis=0), names, "compared")
-        guess = discriminant(*(reduce(np.add, (own.xx for own in plain[at::2])) for at in (0, 1)))
-        logit = _propensity([piece for own in pieces for piece in own], guess + miss)
-        moments, n_trimmed = _reweighted(pieces, plain, logit)
+        if estimator == "ipw":  # otherwise the regressions have shown the rank
+            require_full_rank(np.sum([moments.xx for moments in plain], axis=0), names, "compared")
+        weighting = _propensity_weighting(pieces, plain, miss)
     elif estimator != "reg":
-        counts = across.total(np.array([np.count_nonzero(group.w) for group in groups]))
-        sizes = np.column_stack([counts, [own.xx[0, 0] for own in plain]])
-        if lacks_overlap(*(sizes[::2].sum(axis=0) / sizes.sum(axis=0))):
-            raise Inestimable(OVERLAP)
-    slopes = [Slopes(np.zeros_like(own.yx)) for own in plain]
-    for at in fitted:
-        slopes[at].fit = np.linalg.solve(plain[at].xx, plain[at].yx.T).T
-    on_logit = np.zeros_like(plain[0].yx)
-    estimates = sum(_add_mean(mean, groups, moments, slopes, on_logit) for mean in means)
-    for at in fitted:
-        slopes[at].on_residual = np.linalg.solve(plain[at].xx, slopes[at].on_residual)
-    if logit is None:
-        return TwoByTwo(np.asarray(estimates), tuple(slopes), None, on_logit, 0, 0.0)
-    on_score = solve_information(logit.information, on_logit.T).T
-    miss = logit.coefficients - guess
-    miss *= np.abs(miss).max() < MAX_GUESS
+        _require_overlap_of_shares(groups, plain)
+
+    on_logit = np.zeros_like(plain[TREATED].yx)
+    estimates = sum(_add_mean(mean, groups, weighting.moments, slopes, on_logit) for mean in means)
+    # So far these are derivatives by coefficients. Inverse Hessians turn them to those by scores.
+    for group_slopes, moments in zip(slopes, plain, strict=True):
+        if group_slopes.fit is not None:
+            group_slopes.on_residual = np.linalg.solve(moments.xx, group_slopes.on_residual)
+    logit = weighting.logit
+    if logit is not None:
+        on_logit = solve_information(logit.information, on_logit.T).T
     return TwoByTwo(
-        np.asarray(estimates), tuple(slopes), logit.coefficients, on_score, n_trimmed, miss
+        estimates=np.asarray(estimates),
+        slopes=tuple(slopes),
+        logit=None if logit is None else logit.coefficients,
+        on_logit_score=on_logit,
+        n_trimmed=weighting.n_trimmed,
+        miss=weighting.miss,
     )
+
+
+def _outcome_regressions(
+    groups: Sequence[Group], plain: Sequence[_Moments], means: Sequence[Mean], names: Sequence[str]
+) -> list[Slopes]:
+    """Start each group's slopes, with the least-squares fit of those that the means use."""
+    slopes = [Slopes(on_x=np.zeros_like(moments.yx)) for moments in plain]
+    for number in sorted({number for mean in means for number in mean.fits}):
+        xx, yx = plain[number]
+        require_full_rank(xx, names, "treated" if groups[number].treated else "comparison")
+        slopes[number].fit = np.linalg.solve(xx, yx.T).T
+    return slopes
 
 
 def _add_mean(
@@ -195,20 +261,21 @@ def _add_mean(
     on_logit: Array,
 ) -> Array:
     """Return the signed mean, and add its derivatives to ``slopes`` and ``on_logit``."""
-    x_total = reduce(np.add, (moments[at].xx[0] for at in mean.groups))
-    y_total = reduce(np.add, (moments[at].yx[:, 0] for at in mean.groups))
-    scale = mean.sign / x_total[0]
+    x_total = reduce(np.add, (moments[number].xx[0] for number in mean.groups))
+    y_total = reduce(np.add, (moments[number].yx[:, 0] for number in mean.groups))
+    weight = x_total[0]
+    scale = mean.sign / weight
     on_x = np.zeros(on_logit.shape)
-    for at, sign in mean.fits.items():
-        on_x += sign * np.asarray(slopes[at].fit)
-        slopes[at].on_residual = slopes[at].on_residual + sign * scale * x_total
-    value = (mean.outcome * y_total + on_x @ x_total) / x_total[0]
+    for number, sign in mean.fits.items():
+        on_x += sign * np.asarray(slopes[number].fit)
+        slopes[number].on_residual = slopes[number].on_residual + sign * scale * x_total
+    value = (mean.outcome * y_total + on_x @ x_total) / weight
     on_x[:, 0] -= value
-    for at in mean.groups:
-        slopes[at].on_y += scale * mean.outcome
-        slopes[at].on_x += scale * on_x
-        if not groups[at].treated:
-            on_logit += scale * (mean.outcome * moments[at].yx + on_x @ moments[at].xx)
+    for number in mean.groups:
+        slopes[number].on_y += scale * mean.outcome
+        slopes[number].on_x += scale * on_x
+        if not groups[number].treated:
+            on_logit += scale * (mean.outcome * moments[number].yx + on_x @ moments[number].xx)
     return np.asarray(mean.sign * value)
 
 
@@ -221,20 +288,46 @@ def require_full_rank(gram: Array, names: Sequence[str], whose: str) -> None:
         )
 
 
-def _propensity(groups: Sequence[Group], start: Array) -> Logit:
-    """Fit the logit, and check overlap on an unweighted one, as R does."""
-    logit = fit_logit([Outcomes(group.treated, group.x, group.w) for group in groups], start)
-    members, unweighted = [group.w > 0 for group in groups], logit
-    common = across.largest(max(group.w.max(initial=0) for group in groups))
-    if across.anywhere([np.any((g.w != common) & m) for g, m in zip(groups, members, strict=True)]):
-        pairs = zip(groups, members, strict=True)
-        unweighted = fit_logit(
-            [Outcomes(g.treated, g.x, own * 1.0) for g, own in pairs], logit.coefficients
-        )
-    fitted = zip(unweighted.odds, members, strict=True)
-    if across.anywhere([np.any((r >= NO_OVERLAP / (1 - NO_OVERLAP)) & own) for r, own in fitted]):
+def _require_overlap_of_shares(groups: Sequence[Group], plain: Sequence[_Moments]) -> None:
+    """Without covariates, the propensity score is the share of the treated."""
+    is_treated = np.array([group.treated for group in groups])
+    counts = across.total(np.array([np.count_nonzero(group.w) for group in groups]))
+    weights = np.array([moments.weight for moments in plain])
+    share_of_rows = counts[is_treated].sum() / counts.sum()
+    if lacks_overlap(share_of_rows, weights[is_treated].sum() / weights.sum()):
         raise Inestimable(OVERLAP)
-    return logit
+
+
+def _propensity_weighting(
+    pieces: Sequence[list[Group]], plain: Sequence[_Moments], miss: Array | float
+) -> _Weighting:
+    """Fit the logit, starting from the discriminant's guess corrected by an earlier ``miss``."""
+    treated_xx = reduce(np.add, (moments.xx for moments in plain[TREATED::2]))
+    control_xx = reduce(np.add, (moments.xx for moments in plain[CONTROL::2]))
+    guess = discriminant(treated_xx, control_xx)
+    all_pieces = [piece for group_pieces in pieces for piece in group_pieces]
+    outcomes = [Outcomes(piece.treated, piece.x, piece.w) for piece in all_pieces]
+    logit = fit_logit(outcomes, guess + miss)
+    _require_overlap(all_pieces, logit)
+    moments, n_trimmed = _reweighted(pieces, plain, logit)
+    new_miss = logit.coefficients - guess
+    if not np.abs(new_miss).max() < MAX_GUESS:
+        new_miss = np.zeros_like(new_miss)
+    return _Weighting(moments=moments, logit=logit, n_trimmed=n_trimmed, miss=new_miss)
+
+
+def _require_overlap(pieces: Sequence[Group], logit: Logit) -> None:
+    """Judge overlap by the unweighted logit, as R does."""
+    members = [(piece, piece.w > 0) for piece in pieces]
+    largest = across.largest(max(piece.w.max(initial=0) for piece in pieces))
+    if across.anywhere([np.any((piece.w != largest) & used) for piece, used in members]):
+        outcomes = [Outcomes(piece.treated, piece.x, used * 1.0) for piece, used in members]
+        logit = fit_logit(outcomes, logit.coefficients)
+    fitted = zip(logit.odds, members, strict=True)
+    if across.anywhere(
+        [np.any((ratios >= _NO_OVERLAP_ODDS) & used) for ratios, (_, used) in fitted]
+    ):
+        raise Inestimable(OVERLAP)
 
 
 def _trimmed(ratios: Array) -> Array:
@@ -246,12 +339,17 @@ def _reweighted(
     groups: Sequence[list[Group]], plain: Sequence[_Moments], logit: Logit
 ) -> tuple[list[_Moments], int]:
     """Return the moments with the comparison groups weighted by their odds, and the trimmed."""
-    moments, fitted, n_trimmed = list(plain), iter(logit.odds), 0
-    for at, pieces in enumerate(groups):
-        pairs = [(piece, next(fitted)) for piece in pieces]
-        if not pieces[0].treated:
-            moments[at] = _Moments.of(own._replace(w=own.w * _trimmed(r)) for own, r in pairs)
-            n_trimmed += sum(int(np.count_nonzero(own.w[r >= _TRIM_ODDS])) for own, r in pairs)
-            if moments[at].xx[0, 0] <= 0:
-                raise Inestimable(OVERLAP)
+    moments, n_trimmed = list(plain), 0
+    odds_of_pieces = iter(logit.odds)
+    for number, pieces in enumerate(groups):
+        fitted = [(piece, next(odds_of_pieces)) for piece in pieces]
+        if pieces[0].treated:
+            continue
+        moments[number] = _Moments.of(
+            piece._replace(w=piece.w * _trimmed(ratios)) for piece, ratios in fitted
+        )
+        if moments[number].weight <= 0:
+            raise Inestimable(OVERLAP)
+        for piece, ratios in fitted:
+            n_trimmed += int(np.count_nonzero(piece.w[ratios >= _TRIM_ODDS]))
     return moments, across.total(n_trimmed)
