@@ -15,7 +15,7 @@ from did.engines.notes import failed_cells
 from did.engines.thin_samples import few_changing, few_clusters, single_unit_cohorts
 from did.errors import DidError, Note
 from did.inference.cells import CellModel, Cells
-from did.inference.estimates import Sampling
+from did.inference.evidence import Collected
 
 ESTIMATORS = {
     "dr": "doubly robust",
@@ -87,11 +87,13 @@ class GroupTime(Method):
             anticipation=with_slack(self.anticipation),
             leads_add_up=leads_add_up,
         )
+        uncertainty = self.variance.measure(Collected(answers.influence, panel.n_clusters))
+        notes = *failed_cells(panel, cells), *answers.notes, *_caveats(sample), *uncertainty.notes
         return Fit(
-            panel=panel.noting(*failed_cells(panel, cells), *answers.notes, *_caveats(sample)),
+            panel=panel.noting(*notes),
             model=model,
-            sampling=Sampling(answers.influence, panel.n_clusters),
-            facts=self._facts(sample, adjustment),
+            sampling=uncertainty.sampling,
+            facts=self._facts(sample, adjustment) | uncertainty.facts,
         )
 
     def _facts(self, sample: Sample, adjustment: str) -> dict[str, str]:
