@@ -72,15 +72,15 @@ def server(tmp_path, monkeypatch):
     content = b"State;Year\nUtah;1970\n"
     (tmp_path / "served.csv").write_bytes(content)
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
-    with http.server.HTTPServer(("127.0.0.1", 0), handler) as own:
-        threading.Thread(target=own.serve_forever, args=[0.01], daemon=True).start()
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as local:
+        threading.Thread(target=local.serve_forever, args=[0.01], daemon=True).start()
         source = {"file": "kept.csv", "sha256": hashlib.sha256(content).hexdigest()}
-        source["url"] = f"http://127.0.0.1:{own.server_port}/served.csv"
+        source["url"] = f"http://127.0.0.1:{local.server_port}/served.csv"
         monkeypatch.setattr(cache, "sources", lambda: {"prop99": source})
         monkeypatch.setenv("DID_DATA_HOME", str(tmp_path / "home"))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         yield source
-        own.shutdown()
+        local.shutdown()
 
 
 def test_a_download_is_cached_and_checked(server, tmp_path):
@@ -95,8 +95,12 @@ def test_a_download_is_cached_and_checked(server, tmp_path):
 @pytest.mark.parametrize("fault", ["gone", "changed"])
 def test_a_failed_download_gives_the_address_and_the_folder(server, tmp_path, fault):
     served = tmp_path / "served.csv"
-    served.unlink() if fault == "gone" else served.write_text("other")
+    if fault == "gone":
+        served.unlink()
+    else:
+        served.write_text("other")
     with pytest.raises(did.DidError, match="DID_DATA_HOME") as error:
         did.datasets.prop99()
     assert server["url"] in str(error.value) and str(tmp_path / "home") in str(error.value)
+    assert ("checksum differs" in str(error.value)) == (fault == "changed")
     assert not list((tmp_path / "home").glob("*"))
