@@ -15,7 +15,8 @@ def number_format(frame: pd.DataFrame) -> Callable[[float], str]:
     """Choose one precision for a table: four decimals, or what its standard errors call for."""
     for column in ("std_error", "estimate"):
         sizes = np.abs(np.asarray(frame.get(column, ()), dtype=float))
-        if len(sizes := sizes[(sizes > 0) & np.isfinite(sizes)]):
+        sizes = sizes[(sizes > 0) & np.isfinite(sizes)]
+        if len(sizes):
             break
     magnitude = int(np.floor(np.log10(np.median(sizes)))) if len(sizes) else 0
     decimals = max(4, 1 - magnitude) if magnitude < 1 else max(0, 3 - magnitude)
@@ -24,7 +25,9 @@ def number_format(frame: pd.DataFrame) -> Callable[[float], str]:
 
 
 def p_value(value: float) -> str:
-    return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+    if np.isnan(value):
+        return ""
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def level(alpha: float) -> str:
@@ -41,16 +44,15 @@ def estimates_section(
 ) -> Section:
     """Tabulate the keys, estimates and intervals, and any degrees of freedom, band and counts."""
     number = number_format(frame)
-    columns = {key: [_label(label) for label in frame[key]] for key in keys}
-    labels = list(columns.items())
+    labels = {key: [_label(label) for label in frame[key]] for key in keys}
     columns = {
         "estimate": [number(value) or "NaN" for value in frame["estimate"]],
         "std. error": [number(value) for value in frame["std_error"]],
         "p-value": [p_value(value) for value in frame["p_value"]],
         f"{level(alpha)} interval": _intervals(frame["conf_low"], frame["conf_high"], number),
     }
-    for at in np.flatnonzero(reference if reference is not None else []):
-        columns["estimate"][at], columns["std. error"][at] = "0", "(reference)"
+    for row in np.flatnonzero(reference if reference is not None else []):
+        columns["estimate"][row], columns["std. error"][row] = "0", "(reference)"
     if "df" in frame:
         columns["df"] = ["" if np.isnan(df) else f"{df:,.1f}" for df in frame["df"]]
     if "band_low" in frame and frame["std_error"].count() > 1:
@@ -58,9 +60,11 @@ def estimates_section(
     for name, title in (("n_treated", "treated"), ("n_control", "control")):
         if name in frame and frame[name].notna().any():
             columns[title] = ["" if pd.isna(count) else f"{count:,.0f}" for count in frame[name]]
-    n_labels = len(keys) - (list(keys[-1:]) == ["event"])  # event times align as numbers
-    titles, cells = zip(*labels, *columns.items(), strict=True)
-    return Section(heading, titles, tuple(zip(*cells, strict=True)), tuple(remarks), n_labels)
+    n_labels = len(keys)
+    if keys and keys[-1] == "event":  # event times align as numbers
+        n_labels -= 1
+    rows = tuple(zip(*labels.values(), *columns.values(), strict=True))
+    return Section(heading, (*labels, *columns), rows, remarks=tuple(remarks), n_labels=n_labels)
 
 
 def _label(label: object) -> str:
@@ -76,9 +80,11 @@ def _intervals(low: pd.Series, high: pd.Series, number: Callable[[float], str]) 
 def frame_section(heading: str, frame: pd.DataFrame, remarks: Sequence[str] = ()) -> Section:
     """Tabulate any frame. Its leading columns that are not floats are labels."""
     columns = [_texts(frame[name]) for name in frame]
-    n_labels = next((at for at, kind in enumerate(frame.dtypes) if kind.kind == "f"), len(columns))
+    is_float = [dtype.kind == "f" for dtype in frame.dtypes]
+    n_labels = is_float.index(True) if any(is_float) else len(columns)
     titles = tuple(str(name).replace("p_value", "p-value").replace("_", " ") for name in frame)
-    return Section(heading, titles, tuple(zip(*columns, strict=True)), tuple(remarks), n_labels)
+    rows = tuple(zip(*columns, strict=True))
+    return Section(heading, titles, rows, remarks=tuple(remarks), n_labels=n_labels)
 
 
 def _texts(column: pd.Series) -> list[str]:

@@ -59,7 +59,9 @@ class Page:
         for name, fact in self._facts.items():
             lines += _wrapped(fact, name.ljust(indent), width)
         for section, table in zip(self._sections, tables, strict=True):
-            lines += ["", section.heading, "-" * width, *table] if section.heading else table
+            if section.heading:
+                lines += ["", section.heading, "-" * width]
+            lines += table
             for remark in section.remarks:
                 lines += _wrapped(remark, "", width)
         if self._notes:
@@ -116,14 +118,16 @@ def _text_table(section: Section) -> list[str]:
     if not section.rows:
         return []
     table = [section.header, *section.rows]
-    widths = [max(len(row[at]) for row in table) for at in range(len(section.header))]
-    return [
-        "  ".join(
-            cell.ljust(width) if at < section.n_labels else cell.rjust(width)
-            for at, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in table
-    ]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+
+    def line(row: tuple[str, ...]) -> str:
+        cells = [
+            cell.ljust(width) if column < section.n_labels else cell.rjust(width)
+            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ]
+        return "  ".join(cells).rstrip()
+
+    return [line(row) for row in table]
 
 
 def _escaped(text: str) -> str:
@@ -139,9 +143,11 @@ def _html_table(section: Section) -> str:
         return ""
 
     def line(cells: tuple[str, ...], tag: str) -> str:
-        styles = [' class="did-left"' * (at < section.n_labels) for at in range(len(cells))]
-        pairs = zip(styles, map(_escaped, cells), strict=True)
-        return f"<tr>{''.join(f'<{tag}{style}>{cell}</{tag}>' for style, cell in pairs)}</tr>"
+        pieces = []
+        for column, cell in enumerate(cells):
+            style = ' class="did-left"' if column < section.n_labels else ""
+            pieces.append(f"<{tag}{style}>{_escaped(cell)}</{tag}>")
+        return f"<tr>{''.join(pieces)}</tr>"
 
     body = "\n".join(line(row, "td") for row in section.rows)
     head = line(section.header, "th")

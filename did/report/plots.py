@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 MAX_PANELS = 36
-_KEYS = ("simultaneous band", "interval", "reference period")
+_KEY = "_did_is_key"
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ def new_axes(ax: Axes | None, size: tuple[float, float] = (7.2, 4.5)) -> Axes:
 
 def literal(text: object) -> str:
     """Keep matplotlib from reading a user's label as mathematics, or hiding it from a legend."""
-    return show(text).replace("$", r"\$").replace("_", "\u200b_", int(show(text).startswith("_")))
+    escaped = show(text).replace("$", r"\$")
+    return f"\u200b{escaped}" if escaped.startswith("_") else escaped
 
 
 def label_axes(ax: Axes, x: str, y: str, caption: str = "") -> None:
@@ -58,16 +60,17 @@ def label_ticks(ax: Axes, labels: list[Any]) -> None:
     """Label positions 0, 1, ... with as many of the labels as fit."""
     texts = [literal(label) for label in labels]
     ticks = range(0, len(texts), len(texts) * (max(map(len, texts)) + 2) // 70 + 1)
-    ax.set_xticks(ticks, [texts[at] for at in ticks])
+    ax.set_xticks(ticks, [texts[tick] for tick in ticks])
 
 
 def series_by(frame: pd.DataFrame, keys: list[str]) -> dict[str, pd.DataFrame]:
     if not keys:
         return {"": frame}
-    return {
-        ", ".join(f"{key} {show(label)}" for key, label in zip(keys, labels, strict=True)): own
-        for labels, own in frame.groupby(keys, sort=False, observed=True)
-    }
+    series = {}
+    for labels, rows in frame.groupby(keys, sort=False, observed=True):
+        name = ", ".join(f"{key} {show(label)}" for key, label in zip(keys, labels, strict=True))
+        series[name] = rows
+    return series
 
 
 def plot_estimates(
@@ -85,17 +88,20 @@ def plot_estimates(
     step = spacing * min(0.16, 0.7 / len(series))
     thickness = float(np.clip(260 / (len(places) * len(series)), 1, 7))
     ax.axhline(0, color="0.45", linewidth=0.8, zorder=0)
-    for at, (name, frame) in enumerate(series.items()):
-        x = np.array([places[label] for label in frame[key]]) + (at - (len(series) - 1) / 2) * step
-        _draw(ax, x, frame, at, literal(name) if len(series) > 1 else "", wording, band, thickness)
-        for place, count in zip(x, frame["n_treated"], strict=True) if counts else ():
-            text = "" if pd.isna(count) else f"{count:,}"
-            ax.annotate(text, (place, 0.01 + 0.035 * at), xycoords=("data", "axes fraction"),
-                        ha="center", va="bottom", fontsize="x-small", color="0.3")  # fmt: skip
+    for number, (name, frame) in enumerate(series.items()):
+        shift = (number - (len(series) - 1) / 2) * step
+        x = np.array([places[label] for label in frame[key]]) + shift
+        pen = _Pen(ax=ax, number=number, thickness=thickness, level=level(wording.alpha))
+        if band and frame["std_error"].count() > 1:
+            pen.band(x, frame)
+        pen.intervals(x, frame)
+        pen.points(x, frame, literal(name) if len(series) > 1 else "")
+        if counts:
+            pen.counts(x, frame)
     if key == "event" and min(places) < 0 <= max(places):
         ax.axvline(-0.5 * min(spacing, 1), color="0.45", linewidth=0.8, linestyle=":", zorder=0)
     ax.margins(y=0.14)
-    note = "; treated units along the bottom" * counts
+    note = "; treated units along the bottom" if counts else ""
     label_axes(ax, wording.x + note, wording.y, wording.caption)
     legend_below(ax)
     return ax
@@ -107,12 +113,25 @@ def legend_below(ax: Axes) -> None:
 
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(zip(labels[::-1], handles[::-1], strict=True))
-    order = sorted(dict.fromkeys(labels), key=lambda label: label.endswith(_KEYS))
-    if entries:
-        below = ax.transAxes + ScaledTranslation(0, -0.5, ax.figure.dpi_scale_trans)
-        ax.legend([entries[label] for label in order], order, loc="upper center", ncols=3,
-                  bbox_to_anchor=(0.5, 0), bbox_transform=below, frameon=False,
-                  fontsize="small", borderaxespad=0)  # fmt: skip
+    if not entries:
+        return
+    order = sorted(dict.fromkeys(labels), key=lambda label: getattr(entries[label], _KEY, False))
+    ax.legend(
+        [entries[label] for label in order],
+        order,
+        loc="upper center",
+        ncols=3,
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=ax.transAxes + ScaledTranslation(0, -0.5, ax.figure.dpi_scale_trans),
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0,
+    )
+
+
+def as_key(artist: Any) -> None:
+    """Have the legend list this artist, which explains a symbol, after the series."""
+    setattr(artist, _KEY, True)
 
 
 def _places(ax: Axes, labels: pd.Series, is_numeric: bool) -> dict[Any, float]:
@@ -127,42 +146,76 @@ def _places(ax: Axes, labels: pd.Series, is_numeric: bool) -> dict[Any, float]:
         distinct.sort()
     label_ticks(ax, distinct)
     ax.set_xlim(-0.6, len(distinct) - 0.4)
-    return {label: float(at) for at, label in enumerate(distinct)}
+    return {label: float(place) for place, label in enumerate(distinct)}
 
 
-def _draw(
-    ax: Axes,
-    x: Any,
-    frame: pd.DataFrame,
-    at: int,
-    name: str,
-    wording: Wording,
-    band: bool,
-    thickness: float,
-) -> None:
-    colour, marker = COLOURS[at % len(COLOURS)], MARKERS[at % len(MARKERS)]
-    share, is_first = level(wording.alpha), at == 0
-    if band and frame["std_error"].count() > 1:
-        ax.vlines(x, frame["band_low"], frame["band_high"], colour, linewidth=thickness, alpha=0.25,
-                  label=f"{share} simultaneous band" * is_first)  # fmt: skip
-    solid = frame["comparable"].to_numpy() if "comparable" in frame else np.ones(len(x), dtype=bool)
-    for rows in (solid, ~solid):
-        ax.vlines(
-            x[rows],
-            frame["conf_low"][rows],
-            frame["conf_high"][rows],
-            colors=colour,
-            linestyles="solid" if rows is solid else "dotted",
-            linewidth=min(1.4, thickness),
-            label=f"{share} interval" if is_first and rows is solid else "",
+@dataclass(frozen=True, kw_only=True)
+class _Pen:
+    """Draws one series. Only the first series puts its band and intervals in the legend."""
+
+    ax: Axes
+    number: int
+    thickness: float
+    level: str
+
+    @property
+    def colour(self) -> str:
+        return COLOURS[self.number % len(COLOURS)]
+
+    def band(self, x: Any, frame: pd.DataFrame) -> None:
+        lines = self.ax.vlines(
+            x,
+            frame["band_low"],
+            frame["band_high"],
+            colors=self.colour,
+            linewidth=self.thickness,
+            alpha=0.25,
+            label=f"{self.level} simultaneous band" if self.number == 0 else "",
         )
-    reference, y = frame["reference"].to_numpy(), frame["estimate"].to_numpy()
-    style: dict[str, Any] = {"color": colour, "marker": marker, "linestyle": "none"}
-    style["markersize"] = min(5.5, 1.5 + thickness * 0.7)
-    ax.plot(x[~reference], y[~reference], label=name, **style)
-    if reference.any():
-        ax.plot(x[reference], y[reference], markerfacecolor="white", label="reference period",
-                **style)  # fmt: skip
+        as_key(lines)
+
+    def intervals(self, x: Any, frame: pd.DataFrame) -> None:
+        """Dot the intervals of rows that are not comparable with the others."""
+        solid = np.ones(len(x), dtype=bool)
+        if "comparable" in frame:
+            solid = frame["comparable"].to_numpy()
+        for rows in (solid, ~solid):
+            lines = self.ax.vlines(
+                x[rows],
+                frame["conf_low"][rows],
+                frame["conf_high"][rows],
+                colors=self.colour,
+                linestyles="solid" if rows is solid else "dotted",
+                linewidth=min(1.4, self.thickness),
+                label=f"{self.level} interval" if self.number == 0 and rows is solid else "",
+            )
+            as_key(lines)
+
+    def points(self, x: Any, frame: pd.DataFrame, name: str) -> None:
+        reference, y = frame["reference"].to_numpy(), frame["estimate"].to_numpy()
+        style: dict[str, Any] = {
+            "color": self.colour,
+            "marker": MARKERS[self.number % len(MARKERS)],
+            "markersize": min(5.5, 1.5 + self.thickness * 0.7),
+            "linestyle": "none",
+        }
+        self.ax.plot(x[~reference], y[~reference], label=name, **style)
+        if reference.any():
+            style |= {"markerfacecolor": "white", "label": "reference period"}
+            (hollow,) = self.ax.plot(x[reference], y[reference], **style)
+            as_key(hollow)
+
+    def counts(self, x: Any, frame: pd.DataFrame) -> None:
+        for place, count in zip(x, frame["n_treated"], strict=True):
+            self.ax.annotate(
+                "" if pd.isna(count) else f"{count:,}",
+                (place, 0.01 + 0.035 * self.number),
+                xycoords=("data", "axes fraction"),
+                ha="center",
+                va="bottom",
+                fontsize="x-small",
+                color="0.3",
+            )
 
 
 def plot_panels(
@@ -174,17 +227,18 @@ def plot_panels(
     if len(panels) > MAX_PANELS:
         raise DidError(f"{len(panels)} cohorts are too many to draw one by one; plot 'event'.")
     across = 1 if len(panels) < 4 else 2 if len(panels) < 11 else 4
-    down = -(-len(panels) // across)
+    down = math.ceil(len(panels) / across)
     size = (7.2 if across == 1 else 4.4 * across, 0.8 + 2 * down)
     figure, grid = plt.subplots(
         down, across, figsize=size, sharex=True, sharey=True, squeeze=False, layout="constrained"
     )
     axes = grid.ravel()[: len(panels)]
-    for at, (ax, (title, series)) in enumerate(zip(axes, panels.items(), strict=True)):
+    for ax, (title, series) in zip(axes, panels.items(), strict=True):
         plot_estimates(series, "event", wording, ax, band, counts)
         label_axes(ax, "", "", title)
         ax.tick_params(labelbottom=True)
-        if at < len(panels) - 1 and (legend := ax.get_legend()):
+        legend = ax.get_legend()
+        if legend and ax is not axes[-1]:
             legend.remove()
     for spare in grid.ravel()[len(panels) :]:
         spare.remove()

@@ -71,12 +71,16 @@ def as_html(layout: Layout) -> str:
     head, *others = layout.blocks
     groups = [f"<thead>{''.join(line(row, 'th') for row in head)}</thead>"]
     groups += [f"<tbody>{''.join(line(row, 'td') for row in block)}</tbody>" for block in others]
-    return "\n".join([
-        '<div class="did-page tex2jax_ignore mathjax_ignore">', STYLE,
+    lines = [
+        '<div class="did-page tex2jax_ignore mathjax_ignore">',
+        STYLE,
         f'<div class="did-heading">{escape(layout.title)}</div>',
-        '<table class="did-numbers">', *groups, "</table>",
+        '<table class="did-numbers">',
+        *groups,
+        "</table>",
         f"<p>{escape(layout.notes)}</p></div>",
-    ])  # fmt: skip
+    ]
+    return "\n".join(lines)
 
 
 def as_markdown(layout: Layout) -> str:
@@ -85,7 +89,7 @@ def as_markdown(layout: Layout) -> str:
 
     lines = [f"| {' | '.join(text(e.text + e.stars) for e in row)} |" for row in layout.rows]
     lines.insert(1, "| :-- |" + " :-: |" * (len(layout.rows[0]) - 1))
-    title = layout.title and f"**{text(layout.title)}**"
+    title = f"**{text(layout.title)}**" if layout.title else ""
     return "\n\n".join(filter(None, [title, "\n".join(lines), text(layout.notes)]))
 
 
@@ -103,21 +107,29 @@ def as_latex(layout: Layout, label: str | None) -> str:
     blocks = ["\n".join(" & ".join(map(cell, row)) + r" \\" for row in b) for b in layout.blocks]
     columns = "l" + r"c@{\hspace{2.2em}}" * (len(layout.rows[0]) - 1)
     lines = [r"\begin{table}[htbp]", r"\centering"]
-    lines += [rf"\caption{{{text(layout.title)}}}"] * bool(layout.title)
-    lines += [rf"\label{{{label}}}"] * bool(label)
+    if layout.title:
+        lines.append(rf"\caption{{{text(layout.title)}}}")
+    if label:
+        lines.append(rf"\label{{{label}}}")
     lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", "\n\\midrule\n".join(blocks)]
     lines += [r"\bottomrule", r"\end{tabular}"]
-    lines += [rf"\par\smallskip{{\footnotesize {text(layout.notes)}\par}}"] * bool(layout.notes)
+    if layout.notes:
+        lines.append(rf"\par\smallskip{{\footnotesize {text(layout.notes)}\par}}")
     return "\n".join([*lines, r"\end{table}"])
 
 
 def save_workbook(layout: Layout, path: Path) -> None:
     book = optional("openpyxl", "Writing .xlsx").Workbook()
-    rows = [[entry.text + entry.stars for entry in row] for row in layout.rows]
-    for row in [*[[layout.title]] * bool(layout.title), *rows, [layout.notes]]:
-        book.active.append(row)
-    for cell in (cell for row in book.active.iter_rows() for cell in row if cell.value):
-        cell.data_type = "s"  # else a label that starts with = would be a formula
+    sheet = book.active
+    if layout.title:
+        sheet.append([layout.title])
+    for row in layout.rows:
+        sheet.append([entry.text + entry.stars for entry in row])
+    sheet.append([layout.notes])
+    for cells in sheet.iter_rows():
+        for cell in cells:
+            if cell.value:
+                cell.data_type = "s"  # else a label that starts with = would be a formula
     book.save(path)
 
 
