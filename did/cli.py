@@ -86,8 +86,8 @@ def _one_line(message: str) -> str:
     """Turn a syntax error's caret line into a mark within the formula."""
     *lines, last = message.split("\n")
     if len(lines) == 2 and last.strip() == "^":
-        at = last.index("^")
-        return f"{lines[0]} Here: {lines[1][:at].lstrip()}>>>{lines[1][at:]}"
+        column = last.index("^")
+        return f"{lines[0]} Here: {lines[1][:column].lstrip()}>>>{lines[1][column:]}"
     return " ".join(message.split())
 
 
@@ -99,6 +99,10 @@ def _report(args: argparse.Namespace) -> str:
         for warning in caught:
             print(f"did: {warning.message}", file=sys.stderr)
         result = run(spec, data, {"np": np, "pd": pd})  # its losses are among its notes
+    return _formatted(result, args)
+
+
+def _formatted(result: did.Result, args: argparse.Namespace) -> str:
     shown = result.aggregate(args.aggregate) if args.aggregate else result
     if args.plot:
         _save_plot(shown, args.plot)

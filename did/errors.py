@@ -85,7 +85,7 @@ def listing(items: Collection[object], most: int = 5) -> str:
 def suggestion(word: object, choices: Iterable[str]) -> str:
     """Return " Did you mean ...?" for the nearest choice, or nothing if none is near."""
     by_lower_case = {choice.lower(): choice for choice in choices}
-    nearest = [own for own in _ELSEWHERE.get(str(word).lower(), ()) if own in by_lower_case]
+    nearest = [ours for ours in _ELSEWHERE.get(str(word).lower(), ()) if ours in by_lower_case]
     nearest += difflib.get_close_matches(str(word).lower(), by_lower_case, n=1, cutoff=0.65)
     return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
 

@@ -55,23 +55,41 @@ def simulate(
     if min(noise, heterogeneity, cluster_noise) < 0 or not -1 < persistence < 1:
         raise DidError("Standard deviations must be 0 or more, and persistence between -1 and 1.")
     rng = np.random.default_rng(seed)
-    x, time = rng.normal(size=(units, 1)), np.arange(1, periods + 1)
+    x = rng.normal(size=(units, 1))
+    time = np.arange(1, periods + 1)
     first = _adoption(rng, confounding * x, _shares(cohorts, periods))
     event = time - first
     treated = (first > 0) & (event >= 0)
     if design == "on/off":
         treated &= event < rng.integers(1, 4, size=(units, 1))
-    size = effect(first, event) if callable(effect) else 1 + event / 2 if effect is None else effect
+    size = _mean_effect(effect, first, event)
     true_effect = np.where(treated, size + heterogeneity * rng.normal(size=(units, 1)), 0.0)
     cluster = rng.integers(clusters, size=(units, 1))
     level = x + (first > 0) + rng.normal(size=(units, 1))
     shocks = cluster_noise * rng.normal(size=(clusters, periods))[cluster[:, 0]]
     errors = noise * _autoregression(rng, units, periods, persistence)
     y = level + (0.2 + confounding * x / 2) * time + shocks + errors + true_effect
-    columns = {"unit": np.arange(1, units + 1)[:, None], "time": time, "y": y}
-    columns |= {"treat": treated.astype(np.int64), "first_treat": first, "effect": true_effect}
-    columns |= {"x": x, "cluster": cluster + 1}
-    return pd.DataFrame({name: np.broadcast_to(v, y.shape).ravel() for name, v in columns.items()})
+    columns = {
+        "unit": np.arange(1, units + 1)[:, None],
+        "time": time,
+        "y": y,
+        "treat": treated.astype(np.int64),
+        "first_treat": first,
+        "effect": true_effect,
+        "x": x,
+        "cluster": cluster + 1,
+    }
+    return pd.DataFrame(
+        {name: np.broadcast_to(values, y.shape).ravel() for name, values in columns.items()}
+    )
+
+
+def _mean_effect(
+    effect: float | Callable[[Array, Array], Any] | None, cohort: Array, event: Array
+) -> Any:
+    if effect is None:
+        return 1 + event / 2
+    return effect(cohort, event) if callable(effect) else effect
 
 
 def _shares(cohorts: Mapping[int, float] | None, periods: int) -> dict[int, float]:

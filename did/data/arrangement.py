@@ -38,21 +38,20 @@ class Arrangement:
 
 
 def arrange(unit: pd.Series, time: pd.Series, is_panel: bool) -> Arrangement:
-    if is_panel and not across.is_partitioned() and (ordered := _already_ordered(unit, time)):
-        return ordered
+    if is_panel and not across.is_partitioned():
+        ordered = _already_ordered(unit, time)
+        if ordered is not None:
+            return ordered
     unit_code, units = factorize(unit)
     time_code, labels = levels(time)
     source, notes = None, []
     if across.anywhere(min(unit_code.min(), time_code.min()) < 0):
         source = np.flatnonzero((unit_code >= 0) & (time_code >= 0))
-        blank = " or ".join(str(c.name) for c in (unit, time) if across.anywhere(c.isna()))
-        if not across.anywhere(len(source)):
-            raise DidError(f"No row has a value for {blank}.")
-        rows = across.total(len(unit) - len(source))
-        notes.append(Note("missing", f"Dropped {counted(rows, 'row')} with no {blank}.", rows))
+        notes.append(_unplaced_rows(unit, time, len(source)))
         unit_code, time_code = unit_code[source], time_code[source]
         if not len(source):  # a partition of such rows alone is one unit that is never seen
-            source, units = np.zeros(1, dtype=np.intp), units if len(units) else pd.Index(unit[:1])
+            source = np.zeros(1, dtype=np.intp)
+            units = units if len(units) else pd.Index(unit[:1])
     _check_size(len(units) if is_panel else 1, len(labels), len(unit), str(time.name))
     timeline, period_of_label = read_timeline(labels, str(time.name))
     period = period_of_label[time_code]
@@ -62,6 +61,15 @@ def arrange(unit: pd.Series, time: pd.Series, is_panel: bool) -> Arrangement:
     index = RowIndex.grid(units, timeline)
     places, present = _fill_grid(index, unit_code, period, str(unit.name))
     return Arrangement(index, places if source is None else source[places], present, tuple(notes))
+
+
+def _unplaced_rows(unit: pd.Series, time: pd.Series, n_placed: int) -> Note:
+    names = [str(column.name) for column in (unit, time) if across.anywhere(column.isna())]
+    blank = " or ".join(names)
+    if not across.anywhere(n_placed):
+        raise DidError(f"No row has a value for {blank}.")
+    rows = across.total(len(unit) - n_placed)
+    return Note("missing", f"Dropped {counted(rows, 'row')} with no {blank}.", rows=rows)
 
 
 def _already_ordered(unit: pd.Series, time: pd.Series) -> Arrangement | None:

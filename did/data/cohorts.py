@@ -66,7 +66,8 @@ def uncertain_dates(cohorts: Cohorts, known: Array, index: RowIndex) -> list[Not
     unsure = ~seen_before & (first > 0) & (first < len(index.timeline))
     if not index.is_grid:  # a unit seen in one period only is a person, not a group to be dated
         unsure &= index.first_period(known) < first
-    if not (count := across.total(unsure.sum())):
+    count = across.total(unsure.sum())
+    if not count:
         return []
     message = (
         f"The adoption date of {counted(count, 'unit')} ({index.name_units(unsure)}) is "
@@ -83,24 +84,37 @@ def read_cohorts(
     code, labels = _codes(column, arrange)
     is_never = np.array([_is_never(label, never) for label in labels], dtype=bool)
     is_zero = np.array([_is_zero(label) for label in labels], dtype=bool)
-    if is_zero.any() and _zero_means_never(labels, is_zero, code, never, arrange, treatment, name):
-        is_never |= is_zero
+    if is_zero.any():
+        zero = show(labels[is_zero][0])
+        if not _could_be_a_date(zero, index.timeline):
+            is_never |= is_zero
+        elif never is not None:
+            is_never |= is_zero & _is_zero(never)
+        elif treatment is None:
+            raise _ambiguous_zero(zero, name, index.timeline)
+        elif not _is_ever_treated(is_zero, code, treatment, arrange):
+            is_never |= is_zero
     dates = np.full(len(labels) + 1, np.inf)  # the extra one is for missing values
     dates[:-1][~is_never] = index.timeline.locate(labels[~is_never], name)
     _check_scale(dates, labels[~is_never], index.timeline, name)
     distinct, rank = np.unique(dates, return_inverse=True)
-    own, differs = index.per_unit(rank[code], arrange.present)
+    unit_code, differs = index.per_unit(rank[code], arrange.present)
     named = dict(zip(dates[:-1], labels, strict=True)) | _period_labels(index.timeline)
     if across.anywhere(differs):
-        changing = index.count_by_unit(differs) > 0
-        raise DidError(
-            f"{name!r} changes within {counted(across.total(changing.sum()), 'unit')} "
-            f"({index.name_units(changing)}). A cohort is the first treated period, the same on "
-            "all of a unit's rows. For a treatment that turns off again, drop cohort= and use "
-            "method='did_l'."
-        )
-    never_codes = (*map(show, labels[is_never]), *[""] * across.anywhere(code.min() < 0))
-    return replace(Cohorts.of(own, distinct, named), never_codes=never_codes)
+        raise _changing_cohort(name, index.count_by_unit(differs) > 0, index)
+    never_codes = [show(label) for label in labels[is_never]]
+    if across.anywhere(code.min() < 0):
+        never_codes.append("")
+    return replace(Cohorts.of(unit_code, distinct, named), never_codes=tuple(never_codes))
+
+
+def _changing_cohort(name: str, changing: Array, index: RowIndex) -> DidError:
+    return DidError(
+        f"{name!r} changes within {counted(across.total(changing.sum()), 'unit')} "
+        f"({index.name_units(changing)}). A cohort is the first treated period, the same on "
+        "all of a unit's rows. For a treatment that turns off again, drop cohort= and use "
+        "method='did_l'."
+    )
 
 
 def _codes(column: pd.Series, arrange: Arrangement) -> tuple[Array, pd.Index]:
@@ -125,29 +139,22 @@ def _is_never(label: Any, never: Any) -> bool:
     return text.lower() in _NEVER_WORDS or (never is not None and text == show(never))
 
 
-def _zero_means_never(
-    labels: pd.Index,
-    is_zero: Array,
-    code: Array,
-    never: Any,
-    arrange: Arrangement,
-    treatment: Array | None,
-    name: str,
-) -> bool:
-    timeline, zero = arrange.index.timeline, show(labels[is_zero][0])
+def _could_be_a_date(zero: str, timeline: Timeline) -> bool:
     is_numeric = timeline.moments.dtype.kind == "f" and timeline.moments.name != "rank"
-    could_be_a_date = is_numeric and timeline.points[0] <= 0 <= timeline.points[-1]
-    if zero not in _ZERO_DATES and not could_be_a_date:
-        return True
-    if never is not None:
-        return _is_zero(never)
-    if treatment is None:
-        raise DidError(
-            f"{zero} in {name!r} could be a 0 that means never treated, or a date "
-            f"({timeline.column!r} runs from {timeline.extent}). Pass never=0 for the first, or "
-            "never=inf for the second."
-        )
-    return not across.anywhere(np.append(is_zero, False)[code] & (treatment == 1) & arrange.present)
+    return zero in _ZERO_DATES or (is_numeric and timeline.points[0] <= 0 <= timeline.points[-1])
+
+
+def _ambiguous_zero(zero: str, name: str, timeline: Timeline) -> DidError:
+    return DidError(
+        f"{zero} in {name!r} could be a 0 that means never treated, or a date "
+        f"({timeline.column!r} runs from {timeline.extent}). Pass never=0 for the first, or "
+        "never=inf for the second."
+    )
+
+
+def _is_ever_treated(marked: Array, code: Array, treatment: Array, arrange: Arrangement) -> bool:
+    """Say whether some treated row has one of the ``marked`` labels."""
+    return across.anywhere(np.append(marked, False)[code] & (treatment == 1) & arrange.present)
 
 
 def _check_scale(dates: Array, labels: pd.Index, timeline: Timeline, name: str) -> None:
@@ -176,16 +183,14 @@ def check_agreement(
         message = f"{term} marks the ever treated, so treatment is taken to start in {column}."
         return [Note("ever-treated flag", message)]
     ((unit, period, value, date),) = index.first_rows(wrong, 1, treatment, index.of_units(dates))
-    says = (
-        f"it is first treated in {cohorts.name(date)}" if date < np.inf else "it is never treated"
-    )
+    says = "it is never treated"
+    if date < np.inf:
+        says = f"it is first treated in {cohorts.name(date)}"
     if is_fixed or across.anywhere(known & (treatment != 0) & (treatment != 1)):
         remedy = (
             f"If it is a covariate, write 1 + {term} on the right; the first term is the treatment."
         )
-    elif across.anywhere(
-        wrong & (treatment == 0) & first_treated(treatment == 1, index).treated(index)
-    ):
+    elif _turns_off(treatment, wrong, index):
         remedy = "It turns off again: drop cohort= and use method='did_l'."
     else:
         remedy = f"Correct one, write 1 for the treatment, or drop cohort={quote(column)}."
@@ -195,3 +200,9 @@ def check_agreement(
         f"{term} disagrees with {column!r} in {counted(index.count(wrong), 'row')}: unit {unit} "
         f"has {term} = {float(value):g} in {period}, but {column!r} says {says}. {remedy}"
     )
+
+
+def _turns_off(treatment: Array, rows: Array, index: RowIndex) -> bool:
+    """Say whether one of the rows is untreated after its unit has been treated."""
+    has_started = first_treated(treatment == 1, index).treated(index)
+    return across.anywhere(rows & (treatment == 0) & has_started)

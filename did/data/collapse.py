@@ -38,10 +38,10 @@ class Collapse:
         # Measured from one of the cell's values, a constant dose comes out exactly.
         anchor = np.full(self.size, np.nan)
         anchor[self.cell[counts]] = values[counts]
-        offsets, weights = (np.where(counts, v, 0) for v in (values - anchor[self.cell], weights))
-        return anchor.reshape(self.shape) + ratio(
-            self._sums(weights * offsets), self._sums(weights)
-        )
+        offsets = np.where(counts, values - anchor[self.cell], 0)
+        weights = np.where(counts, weights, 0)
+        mean_offsets = ratio(self._sums(weights * offsets), self._sums(weights))
+        return anchor.reshape(self.shape) + mean_offsets
 
     def doses(self, values: Array, weights: Array) -> Array:
         """Return the means, made equal where only rounding, and so the rows' order, parts them."""
@@ -56,5 +56,5 @@ class Collapse:
 
     def is_constant(self, values: Array) -> bool:
         """Say whether each cell's rows have one value."""
-        own = self.mean(values).ravel()[self.cell]
-        return np.array_equal(own, self.panel.on_rows(values), equal_nan=True)
+        cell_means = self.mean(values).ravel()[self.cell]
+        return np.array_equal(cell_means, self.panel.on_rows(values), equal_nan=True)

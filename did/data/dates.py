@@ -79,13 +79,14 @@ def _read_text(texts: list[str], column: str) -> pd.Index:
 
 
 def _match_all(
-    match: Callable[[str], re.Match[str] | None], texts: list[str]
+    matcher: Callable[[str], re.Match[str] | None], texts: list[str]
 ) -> list[re.Match[str]]:
     matches = []
     for text in texts:
-        if not (found := match(text)):
+        match = matcher(text)
+        if not match:
             return []
-        matches.append(found)
+        matches.append(match)
     return matches
 
 
@@ -99,7 +100,7 @@ def _iso(year: str, month: str, day: str, clock: str | None) -> str:
 
 
 def _is_day_first(matches: list[re.Match[str]], column: str) -> bool:
-    first, second = (max(int(match[at]) for match in matches) for at in (1, 2))
+    first, second = (max(int(match[group]) for match in matches) for group in (1, 2))
     if first <= 12 and second <= 12:
         unclear = next((match for match in matches if int(match[1]) != int(match[2])), None)
         if unclear:

@@ -58,9 +58,10 @@ def recognize(treatment: Array, known: Array, index: RowIndex, term: str) -> Des
         return absorbing(cohorts, index, None if across.everywhere(known) else treatment)
     if not index.is_grid:
         cell = crossed(index.unit, index.period)
-        if (mixed := off & (np.bincount(cell, on) > 0)[cell]).any():
-            where = "within {} in {}".format(*index.first_rows(mixed, 1)[0])
-            return Design("fuzzy", None, treatment, f"{term} varies {where}")
+        mixed = off & (np.bincount(cell, on) > 0)[cell]
+        if mixed.any():
+            ((unit, period),) = index.first_rows(mixed, 1)
+            return Design("fuzzy", None, treatment, f"{term} varies within {unit} in {period}")
     units = index.name_units(index.count_by_unit(reversals) > 0)
     return Design("on/off", cohorts, treatment, f"{term} returns to 0 for units {units}")
 

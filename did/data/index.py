@@ -89,9 +89,9 @@ class RowIndex:
         if self.is_grid and values.shape[1] == 1:
             return np.broadcast_to(values[:, 0], len(self.units)), self.constant(False)
         values, valid = self.full(values), self.full(valid)
-        own = np.zeros(len(self.units), dtype=values.dtype)
-        own[self.full(self.unit)[valid]] = values[valid]
-        return own, valid & (values != self.of_units(own))
+        of_unit = np.zeros(len(self.units), dtype=values.dtype)
+        of_unit[self.full(self.unit)[valid]] = values[valid]
+        return of_unit, valid & (values != self.of_units(of_unit))
 
     def changing_units(self, values: Array, valid: Array) -> str:
         """Name the first few units whose valid rows differ in value; nothing if there are none."""
@@ -100,13 +100,13 @@ class RowIndex:
 
     def fixed_per_unit(self, values: Array, valid: Array) -> Array | None:
         """Return each unit's one value on a grid, or None if some unit has several."""
-        head, known = values[:64], self.full(valid)[:64]
-        if values.shape[1] > 1 and across.anywhere(
-            (head[:, 1:] != head[:, :-1]) & known[:, 1:] & known[:, :-1]
-        ):
-            return None
-        own, varies = self.per_unit(values, valid)
-        return None if across.anywhere(varies) else own
+        if values.shape[1] > 1:  # most columns that vary show it at once
+            head, known = values[:64], self.full(valid)[:64]
+            changes = (head[:, 1:] != head[:, :-1]) & known[:, 1:] & known[:, :-1]
+            if across.anywhere(changes):
+                return None
+        of_unit, varies = self.per_unit(values, valid)
+        return None if across.anywhere(varies) else of_unit
 
     def first_row(self, mask: Array) -> tuple[int, ...]:
         return tuple(map(int, np.unravel_index(mask.argmax(), mask.shape)))
@@ -114,18 +114,19 @@ class RowIndex:
     def first_rows(self, mask: Array, most: int, *columns: Array) -> list[tuple[Any, ...]]:
         """Name the unit and period of the first few marked rows, and give their ``columns``."""
         rows = np.unravel_index(np.flatnonzero(self.full(mask))[:most], self.shape)
-        unit, *others = (self.full(own)[rows] for own in (self.unit, self.period, *columns))
-        found = across.leading(pd.DataFrame(dict(enumerate([self.units[unit], *others]))), most)
+        unit, *others = (self.full(column)[rows] for column in (self.unit, self.period, *columns))
+        first = across.leading(pd.DataFrame(dict(enumerate([self.units[unit], *others]))), most)
         return [
             (show(unit), show(self.timeline.labels[period]), *values)
-            for unit, period, *values in found.itertuples(index=False)
+            for unit, period, *values in first.itertuples(index=False)
         ]
 
     def name_units(self, marked: Array, most: int = 5) -> str:
         """Name the first few of the units marked in an array with one entry per unit."""
         positions = np.flatnonzero(marked)
         first = across.leading(pd.DataFrame({"unit": self.units[positions[:most]]}), most)
-        names, more = ", ".join(map(show, first["unit"])), across.total(len(positions)) - most
+        names = ", ".join(map(show, first["unit"]))
+        more = across.total(len(positions)) - most
         return f"{names} and {more:,} more" if more > 0 else names
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from did.data.arrangement import Arrangement, arrange
 from did.data.cohorts import Cohorts, check_agreement, read_cohorts, uncertain_dates
 from did.data.design import Design, absorbing, recognize
-from did.data.panel import Clustering, Effect, Panel, not_finite
+from did.data.panel import SWAPPED, Clustering, Effect, Panel, not_finite
 from did.data.table import Table, factorize, levels, numbers
 from did.data.terms import Scope, covariate_columns, missing_inputs, single_term
 from did.errors import DidError, Note, counted
@@ -65,7 +65,9 @@ def load(spec: Spec, data: Any, scope: Scope) -> tuple[Panel, Subgroups]:
     for why, rows in reader.lacking_covariates.items():
         panel = panel.drop(rows, "missing", why)
     undone = panel.notes[len(wider.notes) :]
-    return replace(panel, wider=(wider.used, undone)) if undone else panel, subgroups
+    if undone:
+        panel = replace(panel, wider=(wider.used, undone))
+    return panel, subgroups
 
 
 def _swapped(spec: Spec) -> list[Note]:
@@ -76,7 +78,7 @@ def _swapped(spec: Spec) -> list[Note]:
         f"{spec.unit!r} is read as the unit and {spec.time!r} as the time. "
         f"Did you mean | {spec.time} + {spec.unit}?"
     )
-    return [Note("order", message)]
+    return [Note(SWAPPED, message)]
 
 
 class _Reader:
@@ -120,8 +122,10 @@ class _Reader:
         codes = self.index.squeeze(self.arrange(codes))
         if across.anywhere(codes.min() < 0):
             self.unusable[f"with no {name}"] = codes < 0
-            own, varies = self.index.per_unit(codes, (codes >= 0) & self.arrange.present)
-            codes = np.maximum(codes if across.anywhere(varies) else self.index.of_units(own), 0)
+            of_unit, varies = self.index.per_unit(codes, (codes >= 0) & self.arrange.present)
+            if not across.anywhere(varies):
+                codes = self.index.of_units(of_unit)
+            codes = np.maximum(codes, 0)
         return codes, labels
 
     def outcome(self) -> Array:
@@ -130,7 +134,8 @@ class _Reader:
             finite = sample[np.isfinite(sample)]
             if across.anywhere(finite != finite[:1]):
                 return self._floats(values)
-        if len(finite := across.distinct(finite[:1])) > 1:
+        finite = across.distinct(finite[:1])  # each partition may have one value of its own
+        if len(finite) > 1:
             return self._floats(values)
         problem = f"is {finite[0]:g} on every row" if len(finite) else "is missing on every row"
         raise DidError(f"{self.spec.outcome} (the outcome) {problem}.")
@@ -147,23 +152,29 @@ class _Reader:
         missing = not_finite(treatment) & self.arrange.present
         known = self.arrange.present & ~missing
         if name is None:
-            if not self.is_panel and len(self.index.units) == len(self.index.unit):
-                raise DidError(
-                    f"Each {self.spec.unit} has one row, so {term} cannot show when anyone's "
-                    "treatment begins. Give cohort=, or make the treated group the unit."
-                )
-            design = recognize(treatment, known, self.index, term)
-            if design.is_absorbing and design.cohorts:
-                return design, uncertain_dates(design.cohorts, known, self.index)
-            return design, []
+            return self._design_of_treatment(term, treatment, known)
         cohorts = self._cohorts(name, treatment)
-        if (eligible := self.columns.get("eligible")) is not None:
+        eligible = self.columns.get("eligible")
+        if eligible is not None:
             known = known & ((eligible == 1) | (treatment == 1))  # the ineligible may stay at 0
         notes = check_agreement(cohorts, treatment, known, self.index, term, name)
         if across.anywhere(missing):
             rows = counted(self.index.count(missing), "row")
             notes.append(Note("treatment from cohort", f"{name} fills in {term} on {rows}."))
         return absorbing(cohorts, self.index), notes
+
+    def _design_of_treatment(
+        self, term: str, treatment: Array, known: Array
+    ) -> tuple[Design, list[Note]]:
+        if not self.is_panel and len(self.index.units) == len(self.index.unit):
+            raise DidError(
+                f"Each {self.spec.unit} has one row, so {term} cannot show when anyone's "
+                "treatment begins. Give cohort=, or make the treated group the unit."
+            )
+        design = recognize(treatment, known, self.index, term)
+        if design.is_absorbing and design.cohorts:
+            return design, uncertain_dates(design.cohorts, known, self.index)
+        return design, []
 
     def _cohorts(self, name: str, treatment: Array | None) -> Cohorts:
         column = self.table.column(name, "the cohort")
@@ -192,7 +203,8 @@ class _Reader:
         self.lacking_covariates[f"where some of {terms} is not finite"] = anywhere
 
     def terms(self, option: str) -> dict[str, Array]:
-        if not isinstance(text := self.spec.option(option), str):
+        text = self.spec.option(option)
+        if not isinstance(text, str):
             return {}
         columns = covariate_columns(term_list(text), self.table, self.scope, f"in {option}=")
         return {name: self._floats(values) for name, values in columns.items()}
@@ -204,7 +216,8 @@ class _Reader:
     def columns(self) -> dict[str, Array]:
         columns = {}
         for option in NUMERIC_COLUMNS:
-            if isinstance(name := self.spec.option(option), str):
+            name = self.spec.option(option)
+            if isinstance(name, str):
                 values = numbers(self.table.column(name, f"{option}="), f"{option}=")
                 columns[option] = self._required(name, self._floats(values))
         return columns
@@ -219,7 +232,8 @@ class _Reader:
             return self.index.constant(1.0)
         values = numbers(self.table.column(name, "the weights"), "the weights")
         weights = self.index.squeeze(self._floats(values))
-        if across.anywhere(negative := (weights < 0) & self.arrange.present):
+        negative = (weights < 0) & self.arrange.present
+        if across.anywhere(negative):
             ((unit, period),) = self.index.first_rows(negative, 1)
             raise DidError(f"{name!r} (the weights) is negative for unit {unit} in {period}.")
         return weights
@@ -264,4 +278,4 @@ class _Reader:
                 f"by={name!r} must be fixed for each unit, but it changes within units "
                 f"{self.index.changing_units(codes, self.arrange.present)}."
             )
-        return {label: codes == at for at, label in enumerate(labels)}
+        return {label: codes == code for code, label in enumerate(labels)}

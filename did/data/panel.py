@@ -16,6 +16,9 @@ from did.formula import FixedEffect, Spec
 from did.numerics import Array, across
 from did.numerics.codes import is_nested
 
+# The kind of the note that the unit and the time may be in each other's place.
+SWAPPED = "order"
+
 
 @dataclass(frozen=True)
 class Clustering:
@@ -178,7 +181,8 @@ class Panel:
 
     def drop(self, rows: Array, kind: str, why: str) -> Panel:
         """Drop the marked rows with a note: "Dropped 3 rows" followed by ``why``."""
-        if not across.anywhere(rows) or not (lost := self.index.count(rows & self.used)):
+        lost = self.index.count(rows & self.used) if across.anywhere(rows) else 0
+        if not lost:
             return self
         kept = self.within(~rows)
         message = f"Dropped {counted(lost, 'row')} {why}."
@@ -186,7 +190,7 @@ class Panel:
             message += self._cohorts_lost_in(kept)
         if not kept.n_rows:
             raise self.error(f"{message} No row is left.")
-        return kept.noting(Note(kind, message, lost))
+        return kept.noting(Note(kind, message, rows=lost))
 
     def drop_units(self, units: Array, kind: str, why: str) -> Panel:
         """Drop the units marked in an array with one entry per unit, naming the first few."""
@@ -201,8 +205,11 @@ class Panel:
             return ""
         lost = self.cohorts.dates[(self.cohort_sizes > 0) & (kept.cohort_sizes == 0)]
         names = [self.cohorts.name(date) for date in lost if np.isfinite(date)]
-        parts = [f"no unit of cohort {listing(names)}"] * bool(names)
-        parts += ["no never-treated unit"] * bool(np.isinf(lost).any())
+        parts = []
+        if names:
+            parts.append(f"no unit of cohort {listing(names)}")
+        if np.isinf(lost).any():
+            parts.append("no never-treated unit")
         return f" This leaves {' and '.join(parts)}." if parts else ""
 
     def with_missing_covariates(self) -> Panel:
@@ -232,21 +239,27 @@ class Panel:
         if self.design.cohorts:
             dates = self.cohorts.dates[self.cohorts.code[unit]]
             keys["event"] = pd.to_numeric(index.timeline.points[period] - dates, downcast="integer")
-        source = (
-            np.flatnonzero(rows) if self.source is None else self.source.reshape(rows.shape)[rows]
-        )
+        if self.source is None:
+            source = np.flatnonzero(rows)
+        else:
+            source = self.source.reshape(rows.shape)[rows]
         values = {name: index.full(column)[rows] for name, column in columns.items()}
         return pd.DataFrame(keys | values, pd.Index(source, name="row")).sort_index()
 
     def error(self, message: str) -> DidError:
         """Build an error that also tells what was dropped, since that is often the cause."""
-        losses = " ".join(note.message for note in self.notes if note.rows)
-        message = " ".join([message, *(own.message for own in self.notes if own.kind == "order")])
-        return DidError(f"{message} Before that: {losses}" if losses else message)
+        swapped = [note.message for note in self.notes if note.kind == SWAPPED]
+        losses = [note.message for note in self.notes if note.rows]
+        sentences = [message, *swapped]
+        if losses:
+            sentences += ["Before that:", *losses]
+        return DidError(" ".join(sentences))
 
 
 def not_finite(values: Array) -> Array:
     """Mark NaN and infinity, as a row array that is a single False if there are none."""
-    if values.dtype.kind == "f" and not across.everywhere(finite := np.isfinite(values)):
-        return ~finite
+    if values.dtype.kind == "f":
+        finite = np.isfinite(values)
+        if not across.everywhere(finite):
+            return ~finite
     return np.zeros((1,) * values.ndim, dtype=bool)

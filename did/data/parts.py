@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -74,7 +75,7 @@ def split(panel: Panel, keys: Sequence[Array], covariates: Sequence[Array] = ())
         units = np.flatnonzero(panel.rows_by_unit)
         group, distinct = across.renumber(group if len(units) == len(group) else group[units])
         if len(distinct) <= MAX_GRID_GROUPS:
-            members = [units[own] for own in group_members(group, len(distinct))]
+            members = [units[positions] for positions in group_members(group, len(distinct))]
             return _grids(panel, members, covariates)
     return _rows(panel, keys, covariates)
 
@@ -82,26 +83,46 @@ def split(panel: Panel, keys: Sequence[Array], covariates: Sequence[Array] = ())
 def _grids(panel: Panel, groups: list[Array], covariates: Sequence[Array]) -> Split:
     n_periods = len(panel.index.timeline)
     counts = np.zeros(len(groups) * n_periods)
-    parts, places, shifted = [], [], _with_origins(panel, covariates)
+    shifted = _with_origins(panel, covariates)
+    parts, places = [], []
     for group, members in enumerate(groups):
         if not len(members):
             continue
         slots = group * n_periods + np.arange(n_periods)
-        for units in np.array_split(members, -(-len(members) * n_periods // PART_ROWS)):
-            layout, used = Grid(n_periods, len(units)), _used(panel, units)
-            counts[slots] += layout.by_slot(used)
-            weights = _on_grid(panel.weights, units, used)
-            outcome, *columns = (_on_grid(values, units, used, at) for values, at in shifted)
-            clusters = tuple(
-                None if way.is_unit or way.codes is None else way.codes[units, 0]
-                for way in panel.clusters
-            )
-            parts.append(Part(layout, slots, outcome, weights, tuple(columns), clusters, units))
+        n_parts = math.ceil(len(members) * n_periods / PART_ROWS)
+        for units in np.array_split(members, n_parts):
+            used = _used(panel, units)
+            part = _grid_part(panel, units, used, slots, shifted)
+            counts[slots] += part.layout.by_slot(used)
+            parts.append(part)
             places.append((units,))
     example = np.repeat([members[0] if len(members) else -1 for members in groups], n_periods)
     periods = np.tile(np.arange(n_periods), len(groups))
     return Split(
-        panel, tuple(parts), across.total(counts), (example, periods), example >= 0, tuple(places)
+        panel=panel,
+        parts=tuple(parts),
+        counts=across.total(counts),
+        example=(example, periods),
+        held=example >= 0,
+        places=tuple(places),
+    )
+
+
+def _grid_part(
+    panel: Panel, units: Array, used: Array, slots: Array, shifted: list[tuple[Array, float]]
+) -> Part:
+    outcome, *covariates = (_on_grid(values, units, used, origin) for values, origin in shifted)
+    clusters = tuple(
+        None if way.is_unit or way.codes is None else way.codes[units, 0] for way in panel.clusters
+    )
+    return Part(
+        layout=Grid(len(slots), len(units)),
+        slots=slots,
+        outcome=outcome,
+        weights=_on_grid(panel.weights, units, used),
+        covariates=tuple(covariates),
+        clusters=clusters,
+        units=units,
     )
 
 
@@ -145,16 +166,22 @@ def _rows(panel: Panel, keys: Sequence[Array], covariates: Sequence[Array]) -> S
     counts = across.bincount(slot).astype(float)
     row = np.full(len(counts), -1)
     row[slot] = np.arange(len(slot))
-    outcome, *columns = (flat(values) - at for values, at in _with_origins(panel, covariates))
+    held = row >= 0
+    shifted = _with_origins(panel, covariates)
+    outcome, *columns = (flat(values) - origin for values, origin in shifted)
     if not len(slot):
-        return Split(panel, (), counts, (row,) * len(place), row >= 0, ())
+        example = (row,) * len(place)
+        return Split(panel=panel, parts=(), counts=counts, example=example, held=held, places=())
     part = Part(
-        Rows(len(counts), len(units), slot, unit),
-        np.arange(len(counts)),
-        outcome,
-        flat(panel.weights),
-        tuple(columns),
-        tuple(None if way.codes is None else flat(way.codes) for way in panel.clusters),
-        units[unit],
+        layout=Rows(n_slots=len(counts), n_units=len(units), slot=slot, unit=unit),
+        slots=np.arange(len(counts)),
+        outcome=outcome,
+        weights=flat(panel.weights),
+        covariates=tuple(columns),
+        clusters=tuple(None if way.codes is None else flat(way.codes) for way in panel.clusters),
+        units=units[unit],
     )
-    return Split(panel, (part,), counts, tuple(axis[row] for axis in place), row >= 0, (place,))
+    example = tuple(axis[row] for axis in place)
+    return Split(
+        panel=panel, parts=(part,), counts=counts, example=example, held=held, places=(place,)
+    )

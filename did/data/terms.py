@@ -69,7 +69,8 @@ class Terms:
     """Terms in which every column has been renamed, so that no name can collide or run."""
 
     def __init__(self, terms: Sequence[str], role: str, table: Table, scope: Scope) -> None:
-        self._written, self._role, self._table, self._scope = " + ".join(terms), role, table, scope
+        self._written = " + ".join(terms)
+        self._role, self._table, self._scope = role, table, scope
         self.columns: list[str] = []
         self._others: list[str] = []
         self._formula = " + ".join(["1", *(respell(term, self._alias) for term in terms)])
@@ -105,14 +106,14 @@ class Terms:
         return pd.DataFrame(columns, pd.RangeIndex(self._table.n_rows), copy=False)
 
     def evaluate(self) -> dict[str, Array]:
-        own = self.frame().rename(columns=lambda name: self._alias(name, True))
+        local = self.frame().rename(columns=lambda name: self._alias(name, True))
         if not across.is_partitioned():
-            return self._evaluate(_all_ordinary(own))
+            return self._evaluate(_all_ordinary(local))
         # Beside one row of each level, from any partition, all partitions make the same dummies.
-        rows = [own, across.examples(own.dropna()[:1].reset_index(drop=True), "rows")]
+        rows = [local, across.examples(local.dropna()[:1].reset_index(drop=True), "rows")]
         rows += self._one_of_each_level(pd.concat(rows, ignore_index=True))
         frame = _all_ordinary(pd.concat(rows, ignore_index=True))
-        return {name: values[: len(own)] for name, values in self._evaluate(frame).items()}
+        return {name: values[: len(local)] for name, values in self._evaluate(frame).items()}
 
     def _one_of_each_level(self, rows: pd.DataFrame) -> list[pd.DataFrame]:
         """A level counts only if some row of it has all terms, so both kinds of row are kept."""
@@ -121,13 +122,13 @@ class Terms:
         is_valid = np.ones(len(rows), dtype=bool)
         for values, _ in factors.values():
             is_valid &= values.notna().to_numpy()
-        found = []
+        examples = []
         for factor, (values, is_labels) in factors.items():
             if is_labels or values.dtype.kind == "b":
                 keys = pd.DataFrame({"level": values, "valid": is_valid}).drop_duplicates()
-                own = rows.loc[keys.index].set_axis([f"{a} {b}" for a, b in keys.to_numpy()])
-                found.append(across.examples(own, f"levels of {self._restore(factor)}"))
-        return found
+                chosen = rows.loc[keys.index].set_axis([f"{a} {b}" for a, b in keys.to_numpy()])
+                examples.append(across.examples(chosen, f"levels of {self._restore(factor)}"))
+        return examples
 
     def _evaluate(self, frame: pd.DataFrame) -> dict[str, Array]:
         complete = frame.notna().all(axis=1).to_numpy()
@@ -161,9 +162,9 @@ class Terms:
             is_bare = re.search(rf"(^|[-+*:/]|[-+*:/ ]\()\s*{alias}(?!\.)", self._formula)
             if is_bare and is_number.mean() > 0.5:
                 name = self._restore(alias)
-                stray = (
-                    f", because of {labels[~is_number].iloc[0]!r}" if not is_number.all() else ""
-                )
+                stray = ""
+                if not is_number.all():
+                    stray = f", because of {labels[~is_number].iloc[0]!r}"
                 raise DidError(
                     f"{name} holds numbers but is stored as text{stray}. Convert it with "
                     f"pd.to_numeric, or write C({name}) if its values are categories."
@@ -173,10 +174,10 @@ class Terms:
     def _context(self) -> dict[str, Any]:
         from formulaic.transforms import TRANSFORMS
 
-        own = {"factor": TRANSFORMS["C"], "sqrt": np.sqrt, "log1p": np.log1p, "log2": np.log2}
+        further = {"factor": TRANSFORMS["C"], "sqrt": np.sqrt, "log1p": np.log1p, "log2": np.log2}
         # A variable called C or I in the caller's notebook must not hide the transform.
         outer = {k: v for k, v in self._scope.items() if k not in TRANSFORMS or callable(v)}
-        return {**TRANSFORMS, **own, **outer}
+        return {**TRANSFORMS, **further, **outer}
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

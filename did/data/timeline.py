@@ -126,7 +126,14 @@ def read_timeline(labels: pd.Index, column: str) -> tuple[Timeline, Array]:
             "values contradict. Use .cat.codes for that order, or plain numbers or dates."
         )
     points, first, period = np.unique(points, return_index=True, return_inverse=True)
-    return Timeline(column, points.astype(float), labels[first], moments[first], unit), period
+    timeline = Timeline(
+        column=column,
+        points=points.astype(float),
+        labels=labels[first],
+        moments=moments[first],
+        unit=unit,
+    )
+    return timeline, period
 
 
 def _unrounded(values: Array) -> Array:
@@ -134,7 +141,9 @@ def _unrounded(values: Array) -> Array:
 
     Otherwise equal durations would differ, and split the rows of an event study.
     """
-    for parts in (1, 12, 52, 100) if np.all(np.abs(values) < 1e5) else ():
+    if not np.all(np.abs(values) < 1e5):
+        return values
+    for parts in (1, 12, 52, 100):
         exact = np.round(values * parts) / parts
         is_alike = np.array_equal(exact.astype(np.float32), values.astype(np.float32))
         if is_alike and len(np.unique(exact)) == len(np.unique(values)):
@@ -179,10 +188,10 @@ class _Calendar:
         if dates.tz is None or zone is None:
             dates = dates.tz_localize(None).tz_localize(zone, True, "shift_forward")
         dates = dates.tz_convert(zone) if zone else dates
-        own, ticks = _ticks(self.stamps, self.resolution), _ticks(dates, self.resolution)
-        same = np.minimum(np.searchsorted(own, ticks), len(own) - 1)
-        late = (own[same] == ticks) & (_ticks(dates, "D") > _ticks(self.stamps, "D")[same])
-        return np.asarray(np.ceil((ticks + late - own[0]) / self.step) + 0.0)
+        periods, ticks = _ticks(self.stamps, self.resolution), _ticks(dates, self.resolution)
+        same = np.minimum(np.searchsorted(periods, ticks), len(periods) - 1)
+        late = (periods[same] == ticks) & (_ticks(dates, "D") > _ticks(self.stamps, "D")[same])
+        return np.asarray(np.ceil((ticks + late - periods[0]) / self.step) + 0.0)
 
 
 def _ticks(stamps: pd.DatetimeIndex, resolution: str) -> Array:

@@ -42,7 +42,7 @@ def castle() -> pd.DataFrame:
     first_post = year.where(source["post"] == 1).groupby(sid).transform("min") - 1
     names = [" ".join(name.split()) for name in _STATES.split(",")]
     measures = source[["l_homicide", "popwt", "l_income", "unemployrt", "poverty"]]
-    keys = {"state": [names[at - 1] for at in sid], "sid": sid, "year": year}
+    keys = {"state": [names[number - 1] for number in sid], "sid": sid, "year": year}
     treatment = {"post": year >= first_post, "first_post": first_post.fillna(0)}
     return pd.concat(
         [pd.DataFrame(keys), pd.DataFrame(treatment).astype("int64"), measures.astype(float)],

@@ -28,7 +28,15 @@ def parse(text: str) -> Spec:
     if not parts:
         raise model.error_after(f"Name the unit and time columns after a bar, {_EXAMPLE}.")
     unit, time, effects = _fixed_effects(parts[0])
-    return Spec(outcome, treatment, covariates, unit, time, effects, _options(parts[1:]))
+    return Spec(
+        outcome=outcome,
+        treatment=treatment,
+        covariates=covariates,
+        unit=unit,
+        time=time,
+        fixed_effects=effects,
+        options=_options(parts[1:]),
+    )
 
 
 def column_names(text: str) -> list[str]:
@@ -76,10 +84,10 @@ def _fixed_effects(run: Run) -> tuple[str, str, tuple[FixedEffect, ...]]:
     effects = [fixed_effect(term) for term in terms]
     if len(effects) < 2:
         raise run.error_after(f"Name both the unit and the time column, {_EXAMPLE}.")
-    for at, (term, effect) in enumerate(zip(terms, effects, strict=True)):
-        if effect in effects[:at]:
+    for position, (term, effect) in enumerate(zip(terms, effects, strict=True)):
+        if effect in effects[:position]:
             raise term.error("This fixed effect is already in the formula.")
-        if at < 2 and (len(effect.columns) > 1 or effect.slope):
+        if position < 2 and (len(effect.columns) > 1 or effect.slope):
             raise term.error(
                 "The first two fixed effects are the unit and time columns; others follow "
                 "them, as in id + year + region^year."

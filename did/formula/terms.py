@@ -110,9 +110,9 @@ def respell(term: str, alias: Callable[[str, bool], str]) -> str:
 
 def _respell(tokens: Sequence[Token], alias: Callable[[str, bool], str], in_python: bool) -> str:
     pieces = []
-    for at, token in enumerate(tokens):
-        before = tokens[at - 1] if at else None
-        after = tokens[at + 1] if at + 1 < len(tokens) else None
+    for position, token in enumerate(tokens):
+        before = tokens[position - 1] if position else None
+        after = tokens[position + 1] if position + 1 < len(tokens) else None
         if before and token.start > before.end and in_python:
             pieces.append(" ")
         if before and _is_patsy_quote(before, token):

@@ -70,10 +70,10 @@ class Run:
 
     def split(self, *separators: str) -> list[Run]:
         runs, start, first = [], self.start, 0
-        for at, token in enumerate(self.tokens):
+        for position, token in enumerate(self.tokens):
             if token.is_symbol(*separators):
-                runs.append(Run(self.source, start, self.tokens[first:at]))
-                start, first = token.end, at + 1
+                runs.append(Run(self.source, start, self.tokens[first:position]))
+                start, first = token.end, position + 1
         return [*runs, Run(self.source, start, self.tokens[first:])]
 
     def error(self, message: str) -> DidError:

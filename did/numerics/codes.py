@@ -15,7 +15,9 @@ def renumber(codes: Array) -> tuple[Array, Array]:
         return inverse.reshape(codes.shape), distinct
     seen = np.zeros(int(codes.max()) + 1, dtype=bool)
     seen[codes] = True
-    return codes if seen.all() else (np.cumsum(seen) - 1)[codes], np.flatnonzero(seen)
+    if not seen.all():
+        codes = (np.cumsum(seen) - 1)[codes]
+    return codes, np.flatnonzero(seen)
 
 
 def crossed(*factors: Array) -> Array:

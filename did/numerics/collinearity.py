@@ -23,9 +23,9 @@ def independent_columns(gram: Array, sizes: Array | None = None) -> Array:
         pass
     factor = np.zeros_like(gram)
     kept = np.zeros(len(gram), dtype=bool)
-    for at in range(len(gram)):
-        remainder = gram[at:, at] - factor[at:, :at] @ factor[at, :at]
-        if remainder[0] > floors[at]:
-            kept[at] = True
-            factor[at:, at] = remainder / np.sqrt(remainder[0])
+    for column in range(len(gram)):
+        remainder = gram[column:, column] - factor[column:, :column] @ factor[column, :column]
+        if remainder[0] > floors[column]:
+            kept[column] = True
+            factor[column:, column] = remainder / np.sqrt(remainder[0])
     return kept

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,16 +39,22 @@ class UnitBasis:
         return values
 
     def extended(self, values: Array) -> UnitBasis:
-        dot, own = self.part.layout.unit_dot, self.remove(values)
-        size = dot(self.weights * own, own)
+        """Add a function: what the others leave of the values, scaled to length 1."""
+        dot = self.part.layout.unit_dot
+        remainder = self.remove(values)
+        size = dot(self.weights * remainder, remainder)
         size = size * (size > _ROUNDING**1.5 * dot(self.weights * values, values))
-        return UnitBasis(self.part, self.weights, (*self.functions, ratio(own, np.sqrt(size))))
+        function = ratio(remainder, np.sqrt(size))
+        return UnitBasis(self.part, self.weights, (*self.functions, function))
 
     def slot_gram(self, weights: Array) -> list[tuple[Array, Array, Array]]:
         """Return the entries of Σ weights × (slot dummies less their unit fit) × slot dummies′."""
         layout, slots = self.part.layout, self.part.slots
-        fits = [layout.cross(self.weights * own, weights * own) for own in self.functions]
-        return [(slots, slots, layout.by_slot(weights)), *(placed(-f, slots, slots) for f in fits)]
+        entries = [(slots, slots, layout.by_slot(weights))]
+        for function in self.functions:
+            unit_fit = layout.cross(self.weights * function, weights * function)
+            entries.append(placed(-unit_fit, slots, slots))
+        return entries
 
 
 @dataclass(frozen=True)
@@ -80,8 +87,8 @@ class Solution:
         return (self.effects.shape[0] + self.n_covariates,) * 2
 
     def by_slot(self, levels: Array, coefficients: Array) -> Array:
-        own = self.slot_regressors @ coefficients[self.n_covariates :]
-        return np.asarray(self.effects @ levels + own)
+        from_regressors = self.slot_regressors @ coefficients[self.n_covariates :]
+        return np.asarray(self.effects @ levels + from_regressors)
 
     def coefficient_loading(self, weights: Array) -> Array:
         """Return how slot and covariate scores move some combinations of the coefficients."""
@@ -120,6 +127,14 @@ class CoefficientLoading:
         return self.solution.coefficient_loading(padded)
 
 
+class _Levels(NamedTuple):
+    """The effects' levels in regressions on them alone, and a direction that they leave free."""
+
+    regressors: Array
+    outcome: Array
+    free: Array
+
+
 class Within:
     """The outcome and covariates net of unit effects, and their cross-products on fitted slots.
 
@@ -127,10 +142,8 @@ class Within:
     """
 
     def __init__(self, parts: Sequence[Part], fitted: Array, unit_terms: Sequence[Array]) -> None:
-        n_slots, n_covariates = (
-            len(fitted),
-            across.largest(len(parts[0].covariates) if parts else 0),
-        )
+        n_slots = len(fitted)
+        n_covariates = across.largest(len(parts[0].covariates) if parts else 0)
         self.unit_terms = unit_terms
         self.bases: list[UnitBasis] = []
         self.columns: list[list[Array]] = []  # per part: the covariates, then the outcome
@@ -155,8 +168,8 @@ class Within:
         self.bases.append(basis)
         self.columns.append(columns)
         self.slot_weights[part.slots] += layout.by_slot(weights)
-        for at, column in enumerate(columns):
-            self.slot_sums[part.slots, at] += layout.slot_dot(weights, column)
+        for position, column in enumerate(columns):
+            self.slot_sums[part.slots, position] += layout.slot_dot(weights, column)
         if part.covariates:
             root = np.sqrt(weights)
             stacked = np.array([np.broadcast_to(root * c, layout.shape).ravel() for c in columns])
@@ -165,37 +178,60 @@ class Within:
 
     def solve(self, effects: Matrix, slot_regressors: Matrix) -> Solution:
         """Regress the outcome on the effects, the covariates and the slot regressors."""
-        n_covariates, sums = len(self._gram), self.slot_sums
-        on_effects = effects.T @ self.slot_gram
-        effects_gram = on_effects @ effects
-        inverse = solver(effects_gram, (effects * effects).T @ self.slot_weights)
-        effect_sums, regressor_sums = effects.T @ sums, slot_regressors.T @ sums
-        cross = np.hstack([effect_sums[:, :-1], dense(on_effects @ slot_regressors)])
-        probe = np.random.default_rng(0).uniform(1, 2, (effects.shape[1], 1))
-        solved = inverse @ np.hstack([cross, effect_sums[:, -1:], effects_gram @ probe])
-        partial, levels, free_levels = solved[:, :-2], solved[:, -2], (probe - solved[:, -1:])[:, 0]
-        own = dense(slot_regressors.T @ (self.slot_gram @ slot_regressors))
-        with_covariates = regressor_sums[:, :-1]
-        gram = np.block([[self._gram[:, :-1], with_covariates.T], [with_covariates, own]])
-        sizes = np.concatenate([
-            np.maximum(np.diag(gram)[:n_covariates], _ROUNDING * self._raw_sizes),
-            (slot_regressors * slot_regressors).T @ self.slot_weights,
-        ])  # fmt: skip
-        gram -= cross.T @ partial
+        inverse, cross, on_effects = self._regress_on_effects(effects, slot_regressors)
+        gram, target, sizes = self._normal_equations(slot_regressors)
+        # Frisch, Waugh and Lovell: partial the effects out of both sides.
+        gram -= cross.T @ on_effects.regressors
         kept, bread, free = invert(gram, sizes)
-        target = np.concatenate([self._gram[:, -1], regressor_sums[:, -1]]) - cross.T @ levels
-        coefficients = bread @ target
+        coefficients = bread @ (target - cross.T @ on_effects.outcome)
         identified = kept & (np.abs(free) * np.sqrt(sizes) < _UNIDENTIFIED)
         free *= np.sqrt(self.slot_weights.sum())
         return Solution(
-            effects, slot_regressors, inverse, levels - partial @ coefficients, coefficients,
-            partial, bread, kept, identified, free_levels - partial @ free, free,
-        )  # fmt: skip
+            effects=effects,
+            slot_regressors=slot_regressors,
+            solver=inverse,
+            levels=on_effects.outcome - on_effects.regressors @ coefficients,
+            coefficients=coefficients,
+            partial=on_effects.regressors,
+            bread=bread,
+            kept=kept,
+            identified=identified,
+            free_levels=on_effects.free - on_effects.regressors @ free,
+            free_coefficients=free,
+        )
 
-    def _predicted(self, at: int, by_slot: Array, coefficients: Array) -> Array:
-        basis = self.bases[at]
+    def _regress_on_effects(
+        self, effects: Matrix, slot_regressors: Matrix
+    ) -> tuple[Direct | Iterative, Array, _Levels]:
+        """Return the effects' solver, their cross-products with the regressors, and the levels."""
+        by_slot = effects.T @ self.slot_gram
+        effects_gram = by_slot @ effects
+        inverse = solver(effects_gram, (effects * effects).T @ self.slot_weights)
+        with_covariates, with_outcome = _covariates_and_outcome(effects.T @ self.slot_sums)
+        cross = np.hstack([with_covariates, dense(by_slot @ slot_regressors)])
+        # What a solve does not give back of a random vector is undetermined.
+        probe = np.random.default_rng(0).uniform(1, 2, effects.shape[1])
+        solved = inverse @ np.column_stack([cross, with_outcome, effects_gram @ probe])
+        of_regressors, of_others = np.hsplit(solved, [cross.shape[1]])
+        of_outcome, of_probe = of_others.T
+        levels = _Levels(regressors=of_regressors, outcome=of_outcome, free=probe - of_probe)
+        return inverse, cross, levels
+
+    def _normal_equations(self, slot_regressors: Matrix) -> tuple[Array, Array, Array]:
+        """Return X′X and X′y net of unit effects, and the sizes by which collinearity is judged."""
+        among_covariates, covariate_target = _covariates_and_outcome(self._gram)
+        between, slot_target = _covariates_and_outcome(slot_regressors.T @ self.slot_sums)
+        among_slots = dense(slot_regressors.T @ (self.slot_gram @ slot_regressors))
+        gram = np.block([[among_covariates, between.T], [between, among_slots]])
+        covariate_sizes = np.maximum(np.diag(among_covariates), _ROUNDING * self._raw_sizes)
+        slot_sizes = (slot_regressors * slot_regressors).T @ self.slot_weights
+        target = np.concatenate([covariate_target, slot_target])
+        return gram, target, np.concatenate([covariate_sizes, slot_sizes])
+
+    def _predicted(self, number: int, by_slot: Array, coefficients: Array) -> Array:
+        basis = self.bases[number]
         total = basis.remove(basis.part.spread(by_slot))
-        for column, coefficient in zip(self.columns[at][:-1], coefficients, strict=False):
+        for column, coefficient in zip(self.columns[number][:-1], coefficients, strict=False):
             if coefficient:
                 total = total + coefficient * column
         return total
@@ -204,20 +240,24 @@ class Within:
         """Return each part's outcome less its prediction, on rows outside the fit too."""
         by_slot = solution.by_slot(solution.levels, solution.coefficients)
         return [
-            columns[-1] - self._predicted(at, by_slot, solution.coefficients)
-            for at, columns in enumerate(self.columns)
+            columns[-1] - self._predicted(number, by_slot, solution.coefficients)
+            for number, columns in enumerate(self.columns)
         ]
 
     def unpredictable(self, solution: Solution) -> list[Array]:
         """Mark the rows whose prediction differs between equally good solutions."""
         by_slot = solution.by_slot(solution.free_levels, solution.free_coefficients)
-        for at, term in enumerate(self.unit_terms):  # a unit may lack the rows for its own terms
-            by_slot = by_slot + term * np.pi**at
+        for power, term in enumerate(self.unit_terms):  # a unit may lack the rows for its terms
+            by_slot = by_slot + term * np.pi**power
         return [
-            (np.abs(self._predicted(at, by_slot, solution.free_coefficients)) > _UNIDENTIFIED)
+            (np.abs(self._predicted(number, by_slot, solution.free_coefficients)) > _UNIDENTIFIED)
             & (basis.part.weights > 0)
-            for at, basis in enumerate(self.bases)
+            for number, basis in enumerate(self.bases)
         ]
+
+
+def _covariates_and_outcome(sums: Array) -> tuple[Array, Array]:
+    return sums[:, :-1], sums[:, -1]
 
 
 def _compact(part: Part, by_slot: Array) -> Array:

@@ -47,7 +47,8 @@ class Grid:
         if left.shape[1] == 1 or right.shape[1] == 1:
             fixed, other = (left, right) if left.shape[1] == 1 else (right, left)
             return fixed[:, 0] * self.by_slot(other)
-        return np.einsum("ti,ti->t", *(np.broadcast_to(own, self.shape) for own in (left, right)))
+        left, right = np.broadcast_to(left, self.shape), np.broadcast_to(right, self.shape)
+        return np.einsum("ti,ti->t", left, right)
 
     def compact(self, values: Array) -> Array:
         return values[:1] if np.all(values == values[:1]) else values
@@ -70,10 +71,10 @@ class Grid:
         blocks = [*by_slot, *(self.unit_total(values) for values in summed)]
         repeats = [[1] * self.n_slots if len(values) > 1 else [self.n_slots] for values in by_slot]
         stacked = np.empty((sum(map(len, blocks)), self.n_units))
-        at = 0
+        start = 0
         for block in blocks:
-            stacked[at : at + len(block)] = block
-            at += len(block)
+            stacked[start : start + len(block)] = block
+            start += len(block)
         return stacked, np.concatenate([*repeats, [1] * len(summed)]).astype(np.intp)
 
 
@@ -114,8 +115,8 @@ class Rows:
     def scores(self, by_slot: Sequence[Array], summed: Sequence[Array]) -> tuple[Matrix, Array]:
         """Stack features × rows. Rows, not units, because clusters may cut across units."""
         n_rows, first_summed = len(self.slot), len(by_slot) * self.n_slots
-        features = [self.slot + at * self.n_slots for at in range(len(by_slot))]
-        features += [np.full(n_rows, first_summed + at) for at in range(len(summed))]
+        features = [self.slot + number * self.n_slots for number in range(len(by_slot))]
+        features += [np.full(n_rows, first_summed + number) for number in range(len(summed))]
         stacked = sparse.csc_array(
             (
                 np.column_stack([*by_slot, *summed]).ravel(),

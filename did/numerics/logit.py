@@ -95,9 +95,8 @@ def _derivatives(samples: Sequence[Outcomes], fitted: list[Array]) -> tuple[Arra
 
 
 def _overshot(samples: Sequence[Outcomes], coefficients: Array, step: Array) -> bool:
-    return (
-        across.total(_deviance(samples, coefficients) - _deviance(samples, coefficients - step)) > 0
-    )
+    rise = _deviance(samples, coefficients) - _deviance(samples, coefficients - step)
+    return across.total(rise) > 0
 
 
 def _deviance(samples: Sequence[Outcomes], coefficients: Array) -> float:

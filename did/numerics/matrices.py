@@ -51,8 +51,9 @@ def weighted_gram(x: Array, weights: Array) -> Array:
         return np.asarray((x * weights) @ x.T)
     # For a few long rows, one product with a vector per row takes half as long.
     gram = np.empty((len(x), len(x)))
-    for at in range(len(x)):
-        gram[at, at:] = gram[at:, at] = x[at:] @ (x[at] * weights if at else weights)
+    for row in range(len(x)):
+        weighted = x[row] * weights if row else weights
+        gram[row, row:] = gram[row:, row] = x[row:] @ weighted
     return gram
 
 

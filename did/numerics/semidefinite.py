@@ -48,7 +48,8 @@ class Iterative:
         size = _dots(residual, residual)
         goal = _RESIDUAL**2 * size
         for _ in range(_MAX_ITERATIONS):
-            if not (active := size > goal).any():
+            active = size > goal
+            if not active.any():
                 return np.asarray(self.scale[:, None] * solution)
             image = self.matrix @ direction
             curvature = _dots(direction, image)

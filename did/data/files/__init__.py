@@ -58,9 +58,16 @@ def read(
         raise DidError(f"Cannot read {kind} files ({file.name}). Save the data as one of {known}.")
     reader = _READERS[kind]
     accepted = inspect.signature(reader).parameters
-    given: dict[str, Any] = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
-    given = {k: v for k, v in (given | {"name": name, "labels": labels}).items() if v is not None}
-    if refused := [option for option in given if option not in accepted]:
+    options = {
+        "encoding": encoding,
+        "delimiter": delimiter,
+        "decimal": decimal,
+        "name": name,
+        "labels": labels,
+    }
+    given = {option: value for option, value in options.items() if value is not None}
+    refused = [option for option in given if option not in accepted]
+    if refused:
         raise DidError(f"{refused[0]}= does not apply to {kind or 'text'} files.")
     if decimal not in (None, ".", ","):
         raise DidError(f"decimal must be '.' or ','; got {decimal!r}.")

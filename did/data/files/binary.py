@@ -77,7 +77,7 @@ def read_excel(file: Path, name: str | None = None, decimal: str | None = None) 
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     for sheet in sheets.values():
         sheet.reset_dimensions()  # some programs record too small a range
-    filled = {title: own for title, own in sheets.items() if any(map(any, own.values))}
+    filled = {title: sheet for title, sheet in sheets.items() if any(map(any, sheet.values))}
     mark = decimal or "."
     rows = [
         [_cell_text(value, mark) for value in row] for row in _one(filled, name, "sheet").values
@@ -89,7 +89,8 @@ def read_excel(file: Path, name: str | None = None, decimal: str | None = None) 
 
 def _cell_text(value: Any, mark: str) -> str:
     if isinstance(value, float):  # the exponent keeps 1.234 from reading as a thousand
-        return repr(value).replace(".", mark) + "e0" * ("e" not in repr(value))
+        text = repr(value).replace(".", mark)
+        return text if "e" in text else f"{text}e0"
     return "" if value is None else str(value)
 
 
@@ -121,8 +122,8 @@ def read_r(file: Path, name: str | None = None) -> pd.DataFrame:
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about classes, such as tibble, that are frames too
-        found = rdata.conversion.convert(rdata.parser.parse_file(file), classes)
-    objects = found if isinstance(found, dict) else {file.stem: found}
+        content = rdata.conversion.convert(rdata.parser.parse_file(file), classes)
+    objects = content if isinstance(content, dict) else {file.stem: content}
     frames = {str(key): value for key, value in objects.items() if isinstance(value, pd.DataFrame)}
     return _one(frames, name, "data frame").rename(columns=str).reset_index(drop=True)
 
@@ -150,4 +151,4 @@ def _one(items: Mapping[str, Item], name: str | None, what: str) -> Item:
 def declared_categorical(schema: Any) -> list[str]:
     """Name the columns that pandas wrote as categories. Parquet keeps that only for text."""
     columns = (schema.pandas_metadata or {}).get("columns", ())
-    return [own["name"] for own in columns if own["pandas_type"] == "categorical"]
+    return [column["name"] for column in columns if column["pandas_type"] == "categorical"]

@@ -46,6 +46,10 @@ class _Column:
     def is_ambiguous(self) -> bool:
         return len(self.marks) == 2 and any("." in text or "," in text for text in self.digits)
 
+    def shows(self, mark: str) -> bool:
+        """Say whether the column has numbers with this decimal mark."""
+        return mark in self.marks and mark in "".join(self.digits)
+
 
 def typed_columns(
     columns: Sequence[tuple[str, Sequence[str]]],
@@ -58,18 +62,11 @@ def typed_columns(
     # One column that only looks like decimals, such as "1,2", must not rescale another.
     evident |= {usual_decimal} if usual_decimal else set()
     mark = decimal or (evident.pop() if len(evident) == 1 else None)
-    is_used = any(
-        decimal in own.marks and decimal in "".join(own.digits) for own in examined if decimal
-    )
+    is_used = decimal is not None and any(column.shows(decimal) for column in examined)
     typed = []
     for column in examined:
         if column.is_ambiguous and mark is None:
-            at = next(at for at, text in enumerate(column.digits) if "." in text or "," in text)
-            raise DidError(
-                f"{column.labels[at]!r} in column {column.name!r}, line "
-                f"{lines[int(np.argmax(column.codes == at))]}, could have a decimal mark or a "
-                "thousands separator. Give decimal='.' or decimal=','."
-            )
+            raise _ambiguity(column, lines)
         is_text = decimal is not None and bool(column.marks) and decimal not in column.marks
         if is_text and not is_used:
             raise DidError(f"column {column.name!r} is not written with decimal={decimal!r}.")
@@ -83,13 +80,25 @@ def typed_columns(
     return typed
 
 
+def _ambiguity(column: _Column, lines: Sequence[int]) -> DidError:
+    code = next(code for code, text in enumerate(column.digits) if "." in text or "," in text)
+    line = lines[int(np.argmax(column.codes == code))]
+    return DidError(
+        f"{column.labels[code]!r} in column {column.name!r}, line {line}, could have a decimal "
+        "mark or a thousands separator. Give decimal='.' or decimal=','."
+    )
+
+
 def _examine(name: str, cells: Sequence[str]) -> _Column:
     codes, distinct = pd.factorize(np.array(cells, dtype=object))
     labels = [label.replace("\xa0", " ").strip() for label in distinct]
     digits, marks = [], list(_SPELLINGS)
     for label in labels:
-        digits.append(text := _digits(label))
-        if text and not (marks := [mark for mark in marks if _SPELLINGS[mark].fullmatch(text)]):
+        text = _digits(label)
+        digits.append(text)
+        if text:
+            marks = [mark for mark in marks if _SPELLINGS[mark].fullmatch(text)]
+        if not marks:
             break
     if any(digits) and all(_MONTH_DOT_YEAR.fullmatch(text) for text in digits if text):
         marks = []
@@ -106,7 +115,8 @@ def _digits(label: str) -> str:
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
     match = _DECORATED.fullmatch(text)
-    return (match and match[1] + match[2]) or label
+    bare = match[1] + match[2] if match else ""
+    return bare or label
 
 
 def _numbers(column: _Column, mark: str) -> pd.Index:

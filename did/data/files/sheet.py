@@ -22,9 +22,9 @@ def tabulate(rows: list[Line], decimal: str | None, usual_decimal: str | None) -
     rows = [row for row in rows if "".join(row[1]).strip()]
     if len(rows) < 2:
         raise DidError("there is no header with rows below it.")
-    at = _header_position(rows[:_HEAD_ROWS])
-    header = [unicodedata.normalize("NFC", cell.strip()) for cell in rows[at][1]]
-    body = _without_footer([row for row in rows[at + 1 :] if row[1] != rows[at][1]])
+    header_row = _header_position(rows[:_HEAD_ROWS])
+    header = [unicodedata.normalize("NFC", cell.strip()) for cell in rows[header_row][1]]
+    body = _without_footer([row for row in rows[header_row + 1 :] if row[1] != rows[header_row][1]])
     if not body:
         raise DidError("there is no header with rows below it.")
     if _has_row_names(header, body):
@@ -54,11 +54,12 @@ def _header_position(rows: list[Line]) -> int:
     """Take the fullest row of words above the first full row that has a number."""
     filled = [_filled(cells) for _, cells in rows]
     widest = max(map(len, filled))
-    full = [at for at, cells in enumerate(filled) if len(cells) > widest / 2]
-    first_data = next((at for at in full if any(map(_NUMBER.fullmatch, filled[at]))), len(rows))
-    if worded := [at for at in full if at < first_data and not filled[at][0].startswith("#")]:
-        return max(worded, key=lambda at: len(filled[at]))
-    if sum(bool(_NUMBER.fullmatch(cell)) for cell in filled[full[0]]) == len(filled[full[0]]):
+    full = [row for row, cells in enumerate(filled) if len(cells) > widest / 2]
+    first_data = next((row for row in full if any(map(_NUMBER.fullmatch, filled[row]))), len(rows))
+    worded = [row for row in full if row < first_data and not filled[row][0].startswith("#")]
+    if worded:
+        return max(worded, key=lambda row: len(filled[row]))
+    if all(map(_NUMBER.fullmatch, filled[full[0]])):
         raise DidError(f"line {rows[full[0]][0]} should name the columns, but holds only numbers.")
     return full[0]
 
@@ -66,12 +67,17 @@ def _header_position(rows: list[Line]) -> int:
 def _without_footer(body: list[Line]) -> list[Line]:
     """Leave out closing remarks, such as the source: last rows with one cell of words."""
     end = len(body)
-    while end and len(cells := _filled(body[end - 1][1])) == 1 and not _NUMBER.fullmatch(cells[0]):
+    while end and _is_remark(body[end - 1][1]):
         end -= 1
     if 0 < end < len(body):
         remark = _filled(body[end][1])[0][:40]
         warn(f"Left out {counted(len(body) - end, 'line')} of text below the table: {remark!r}.")
     return body[:end]
+
+
+def _is_remark(cells: list[str]) -> bool:
+    filled = _filled(cells)
+    return len(filled) == 1 and not _NUMBER.fullmatch(filled[0])
 
 
 def _has_row_names(header: list[str], body: list[Line]) -> bool:
