@@ -74,6 +74,7 @@ class Panel:
     other_treatments: dict[str, Array] = field(default_factory=dict)
     # ``used`` before the rows that lack a covariate were dropped, and the notes of that.
     wider: tuple[Array, tuple[Note, ...]] | None = None
+    lacks_treatments: bool = False  # whether rows were dropped because their treatment is missing
 
     @property
     def cohorts(self) -> Cohorts:
@@ -229,7 +230,8 @@ class Panel:
         if self.design.treatment is None:
             return panel
         unknown = not_finite(self.design.treatment)
-        return panel.drop(unknown, "missing", f"with no {self.spec.treatment}")
+        known = panel.drop(unknown, "missing", f"with no {self.spec.treatment}")
+        return panel if known is panel else replace(known, lacks_treatments=True)
 
     def listed(self, rows: Array, **columns: Array) -> pd.DataFrame:
         """Return the marked rows as a frame, indexed by their position in the user's table."""

@@ -60,7 +60,7 @@ class Call:
             tuple(np.unique(cells.event[cells.reference]).tolist()),
             frozenset(note.kind for note in panel.notes),
             bool(panel.design.cohorts and 0 in panel.design.cohorts.dates),
-            any(note.message.endswith(f"with no {panel.spec.treatment}.") for note in panel.notes),
+            panel.lacks_treatments,
             bool(points[0] >= 0 and np.isin(dates[dates <= points[-1]], points).all()),
         )
 
