@@ -19,13 +19,13 @@ from did.data.terms import Scope
 from did.data.timeline import show
 from did.engines import METHODS
 from did.engines.base import Fit, Method, Undecided
+from did.engines.fitting import fitted
 from did.engines.options import Options
 from did.engines.vocabulary import HELP
 from did.errors import DidError, Note, callers_frame, unknown, warn
 from did.formula import Spec, parse
 from did.inference.aggregation import KEYS
 from did.inference.intervals import COLUMNS
-from did.inference.variances import served_by
 from did.numerics import across
 from did.results import Result
 from did.results.context import working
@@ -81,7 +81,7 @@ def published(function: Any, call: type[Options], returns: str) -> Any:
     keywords = sorted(inspect.signature(call).parameters.values(), key=lambda p: p.name in HELP)
     meanings = HELP
     if issubclass(call, Method):
-        variances = served_by(call.offers)
+        variances = call.variances()
         choices = Literal.__getitem__(tuple(variances))
         keywords = [p.replace(annotation=choices) if p.name == "vcov" else p for p in keywords]
         listed = "; ".join(f'"{name}": {kind.meaning}' for name, kind in variances.items())
@@ -90,8 +90,8 @@ def published(function: Any, call: type[Options], returns: str) -> Any:
     function.__name__ = function.__qualname__ = call.name
     function.__module__ = "did"
     # A base class documents its options in a docstring that starts on its second line.
-    bases = [own.__doc__ for own in call.__mro__[1:] if (own.__doc__ or "").startswith("\n")]
-    text = "\n\n".join(inspect.cleandoc(own or "") for own in (call.__doc__, *bases))
+    bases = [base.__doc__ for base in call.__mro__[1:] if (base.__doc__ or "").startswith("\n")]
+    text = "\n\n".join(inspect.cleandoc(part or "") for part in (call.__doc__, *bases))
     shared = [
         textwrap.fill(f"{name} : {meaning}", 96, subsequent_indent="    ")
         for name, meaning in meanings.items()
@@ -164,12 +164,12 @@ def estimate(panel: Panel, subgroups: Subgroups) -> Result:
         partitions.require_supported(method, panel.spec)
         panel = method.prepare(panel)
         with working(False):  # the passes have the progress bar
-            whole = partitions.summed(method.estimate(panel))
+            whole = method.concluded(partitions.summed(method.estimate(panel)))
             return Result._of(panel, [whole], method, why, None, False)
     panel = method.prepare(panel)
     with working(method.progress):
         if method.by is None:
-            return Result._of(panel, [method.estimate(panel)], method, why, None, False)
+            return Result._of(panel, [fitted(method, panel)], method, why, None, False)
         return _by_subgroup(panel, subgroups, method, why)
 
 
@@ -194,9 +194,9 @@ def _by_subgroup(panel: Panel, subgroups: Subgroups, method: Method, why: str) -
     fits: list[Fit] = []
     for at, (label, part) in enumerate(parts.items()):
         # Shared clusters must draw the same multipliers, and separate ones different ones.
-        own = method if shares_clusters else replace(method, seed=method.seed + at)
+        seeded = method if shares_clusters else replace(method, seed=method.seed + at)
         try:
-            fits.append(own.estimate(part))
+            fits.append(fitted(seeded, part))
         except DidError as error:
             raise DidError(f"Where {method.by} is {show(label)}: {error}") from None
     return Result._of(panel, fits, method, why, pd.Index(parts, name=key), shares_clusters)

@@ -256,7 +256,9 @@ class _Reader:
         ways = []
         for name in dict.fromkeys(names):
             codes, labels = self._levels(name, "the cluster")
-            ways.append(Clustering(name, codes, len(labels), is_unit=name == self.spec.unit))
+            ways.append(
+                Clustering(name, codes, len(labels), is_unit=name == self.spec.unit, labels=labels)
+            )
         for way in list(ways):  # clustering on a column and on one that nests it is the latter
             if any(other is not way and self._is_nested(way, other) for other in ways):
                 ways = [other for other in ways if other is not way]

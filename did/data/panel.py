@@ -28,10 +28,11 @@ class Clustering:
     codes: Array | None
     size: int
     is_unit: bool = False
+    labels: pd.Index | None = None  # of the codes
 
     @classmethod
     def of_units(cls, name: str, index: RowIndex) -> Clustering:
-        return cls(name, index.unit, len(index.units), is_unit=True)
+        return cls(name, index.unit, len(index.units), is_unit=True, labels=index.units)
 
     @classmethod
     def of_rows(cls, index: RowIndex) -> Clustering:

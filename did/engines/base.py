@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -17,25 +17,15 @@ from did.errors import DidError
 from did.inference.bootstrap import Bootstrap
 from did.inference.cells import CellModel
 from did.inference.estimates import Estimates, Sampling
+from did.inference.estimation import Estimation, SecondOpinion, Table
 from did.inference.evidence import Offer
 from did.inference.scores import ScoreCollector
 from did.inference.sums import ClusterSums
 from did.inference.variances import served_by, variance_named
 from did.inference.variances.base import Variance
+from did.numerics import Matrix
 
 REFITS = 200  # the default number of draws where each draw is a whole fit
-
-
-@dataclass(frozen=True)
-class Table:
-    """One of a method's own tables: ``keys``, an estimate for each row if there are any, and
-    whether the summary shows it. With ``band``, its rows get a simultaneous band.
-    """
-
-    keys: pd.DataFrame
-    estimates: Estimates | None = None
-    shown: bool = False
-    band: bool = False
 
 
 @dataclass(frozen=True)
@@ -71,6 +61,15 @@ class Fit:
     extras: dict[str, Table] = field(default_factory=dict)
     tests_effects: bool = False  # whether the summary tests the effects jointly
     summing: Summing | None = None
+    second_opinions: tuple[SecondOpinion, ...] = ()
+    support: Matrix | None = None
+
+    @property
+    def estimation(self) -> Estimation:
+        return Estimation(**{part.name: getattr(self, part.name) for part in fields(Estimation)})
+
+    def with_estimation(self, estimation: Estimation) -> Fit:
+        return replace(self, **vars(estimation))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +78,9 @@ class Method(Reading):
 
     title: ClassVar[str]
     traits: ClassVar[Traits] = Traits()
-    offers: ClassVar[Offer] = Offer.SCORES  # which decides the values that vcov can take
+    offers: ClassVar[Offer] = (
+        Offer.SCORES | Offer.REFITS
+    )  # which decides the values that vcov can take
 
     cluster: str | tuple[str, ...] | Literal[False] | None = None
     vcov: Any = "cluster"
@@ -92,6 +93,10 @@ class Method(Reading):
     def estimate(self, panel: Panel) -> Fit:
         raise TypeError(f"{type(self).__name__} is not an estimator")
 
+    def concluded(self, fit: Fit) -> Fit:
+        """Add whatever is made from standard errors, now that the variance is final."""
+        return fit
+
     def trial(self, panel: Panel) -> Panel:
         """Return the sample that a fit would use. Most methods must be run to learn that."""
         return self.estimate(self.prepare(panel)).panel
@@ -103,10 +108,15 @@ class Method(Reading):
         self.variance.check()
 
     @classmethod
+    def variances(cls) -> dict[str, type[Variance]]:
+        """The values that ``vcov`` can take."""
+        return served_by(cls.offers)
+
+    @classmethod
     def takes(cls, option: str, value: Any) -> bool:
         """Say whether an option that is shared among several methods applies to this one."""
         if option == "vcov":
-            return isinstance(value, str) and value in served_by(cls.offers)
+            return isinstance(value, str) and value in cls.variances()
         return option in cls.option_names()
 
     @property
@@ -134,8 +144,8 @@ class Undecided(Method):
 
 def coefficient_table(names: Collection[str], estimates: Estimates) -> dict[str, Table]:
     """Table the covariates, whose coefficients come first among the estimates."""
-    keys, own = pd.DataFrame({"term": list(names)}), np.arange(len(names))
-    return {"coefficients": Table(keys, estimates.take(own), shown=True)} if names else {}
+    keys, first = pd.DataFrame({"term": list(names)}), np.arange(len(names))
+    return {"coefficients": Table(keys, estimates.take(first), shown=True)} if names else {}
 
 
 def with_slack(duration: float) -> float:

@@ -1,7 +1,8 @@
 """Averages of cells: Table 1 of Callaway and Sant'Anna (2021), for every method.
 
 A row is θ = Σ N_k θ_k / Σ N_k over its cells k. The masses N_k are parameters like the cells,
-so one delta-method step gives its error: ∂θ/∂θ_k = N_k / ΣN and ∂θ/∂N_k = (θ_k − θ) / ΣN.
+so one delta-method step gives its error: ∂θ/∂θ_k = N_k / ΣN and ∂θ/∂N_k = (θ_k − θ) / ΣN. Under a
+jackknife, the rows are instead averaged afresh in each deletion, from the cells that it leaves.
 """
 
 from __future__ import annotations
@@ -11,12 +12,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from did.errors import DidError
+from did.inference.averaging import Averaging
 from did.inference.cells import CellModel, Cells
+from did.inference.deletions import Recomputable
 from did.inference.estimates import Estimates, Sampling
-from did.inference.influence import Mapped
 from did.numerics import Array
 from did.numerics.codes import crossed
-from did.numerics.matrices import assemble, ratio
+from did.numerics.matrices import assemble, indicator, ratio
 
 Window = tuple[float | None, float | None]
 
@@ -60,6 +62,10 @@ def aggregate(
     overall = _overall(model, kind, rows, keys, chosen, chosen_row)
     if kind == "cumulative":
         rows = rows.combine(np.triu(np.ones((n_rows, n_rows))))
+    estimates = rows.followed_by(overall)
+    if isinstance(sampling.influence, Recomputable):
+        influence = _in_each_deletion(sampling.influence, cells, kind, keys, chosen, chosen_row)
+        estimates = _with_influence(estimates, influence)
     estimated = np.bincount(chosen_row, ~cells.reference[chosen], n_rows) > 0
     counted = usable | np.isnan(rows.values)[row]
     n_treated, n_control = _counts(cells, selected[counted], row[counted], n_rows)
@@ -67,7 +73,7 @@ def aggregate(
         n_control = np.bincount(row, cells.n_control[selected])
     return Aggregate(
         keys,
-        rows.followed_by(overall),
+        estimates,
         n_treated,
         n_control,
         reference=np.isfinite(rows.values) & ~estimated,
@@ -114,25 +120,27 @@ def _balanced(model: CellModel, horizon: float) -> Array:
     def is_effect(event: Array) -> Array:
         return np.asarray((event >= 0) & (np.round(event, 9) <= horizon))
 
-    dates, own = np.unique(cohort, return_inverse=True)
-    estimated = np.bincount(own, is_effect(time - cohort) & np.isfinite(cells.estimate))
+    dates, date = np.unique(cohort, return_inverse=True)
+    estimated = np.bincount(date, is_effect(time - cohort) & np.isfinite(cells.estimate))
     is_whole = estimated >= is_effect(periods - dates[:, None]).sum(axis=1)
     is_whole &= np.round(last - dates, 9) >= horizon
     earliest = round(horizon - (last - first), 8) - 1e-8
-    return np.asarray(is_whole[own] & (cells.event <= horizon) & (cells.event >= earliest))
+    return np.asarray(is_whole[date] & (cells.event <= horizon) & (cells.event >= earliest))
 
 
 def pooled(model: CellModel, sampling: Sampling) -> tuple[CellModel, Sampling]:
     """Make one cell of each event time, for a fit whose cohorts' own cells mean nothing."""
     rows = aggregate(model, sampling, "event", (None, None), None)
     cells = Cells.of(
-        rows.keys["event"], rows.estimates.values[:-1],
-        reference=rows.reference, n_treated=rows.n_treated, n_control=rows.n_control,
-    )  # fmt: skip
-    influence = Mapped(sampling.influence, rows.estimates.gradient[:, :-1])
-    return replace(model, cells=cells, n_parameters=len(cells)), replace(
-        sampling, influence=influence
+        rows.keys["event"],
+        rows.estimates.values[:-1],
+        reference=rows.reference,
+        n_treated=rows.n_treated,
+        n_control=rows.n_control,
     )
+    influence = sampling.influence.mapped(rows.estimates.gradient[:, :-1])
+    model = replace(model, cells=cells, n_parameters=len(cells))
+    return model, replace(sampling, influence=influence)
 
 
 def _rows(cells: Cells, selected: Array, names: tuple[str, ...]) -> tuple[Array, dict[str, Array]]:
@@ -191,6 +199,41 @@ def _mean_over_cohorts(model: CellModel, rows: Estimates, chosen: Array, row: Ar
     entry = np.array(0), cells.mass_parameter[chosen][random], by_mass[random]
     gradient = mean.gradient + assemble([entry], (1, model.n_parameters)).T
     return Estimates(mean.values, gradient, rows.sampling)
+
+
+def _in_each_deletion(
+    parameters: Recomputable,
+    cells: Cells,
+    kind: str,
+    keys: dict[str, Array],
+    chosen: Array,
+    row: Array,
+) -> Recomputable:
+    """Make parameters of the rows and the overall number, as a refit would average them."""
+    n_rows = len(next(iter(keys.values()))) if keys else 1
+    masses = np.nan_to_num(parameters.values[:, cells.mass_parameter[chosen]])
+    masses *= np.isfinite(parameters.values[:, chosen])
+    rows = parameters.then(Averaging.means(parameters.values, chosen, row, masses, n_rows))
+    if kind == "cumulative":
+        sums = np.column_stack([np.triu(np.ones((n_rows, n_rows))), np.ones(n_rows)])
+        sums[np.isnan(rows.values[-1]), -1] = 0
+        return rows.then(Averaging.fixed(sums))
+    in_row = indicator(row, n_rows)
+    weights = np.ones((len(masses), n_rows))
+    if kind == "cell":
+        weights = masses @ in_row
+    elif kind == "cohort":
+        weights = ratio(masses @ in_row, (masses != 0) @ in_row)
+    counted = np.flatnonzero(keys["event"] >= 0) if "event" in keys else np.arange(n_rows)
+    overall = Averaging.means(rows.values, counted, counted * 0, weights[:, counted], 1)
+    return rows.then(overall.after_its_inputs())
+
+
+def _with_influence(estimates: Estimates, influence: Recomputable) -> Estimates:
+    sampling = replace(estimates.sampling, influence=influence)
+    if sampling.bias is not None:
+        sampling = replace(sampling, bias=np.nan_to_num(estimates.values - estimates.centres))
+    return Estimates.of_parameters(estimates.values, len(estimates), sampling)
 
 
 def _counts(cells: Cells, selected: Array, row: Array, n_rows: int) -> tuple[Array, Array]:

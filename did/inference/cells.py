@@ -48,7 +48,7 @@ class Cells:
     @classmethod
     def joined(cls, pieces: Sequence[Cells]) -> Cells:
         names = [field.name for field in fields(cls)]
-        return cls(*(np.concatenate([getattr(own, name) for own in pieces]) for name in names))
+        return cls(*(np.concatenate([getattr(piece, name) for piece in pieces]) for name in names))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from did.inference.bootstrap import robust_spread
-from did.inference.influence import Influence, KnownCovariance, StackedInfluence
+from did.inference.influence import Influence, KnownCovariance, Moderation, StackedInfluence
 from did.numerics import Array, Matrix
 from did.numerics.matrices import indicator, ratio
 from did.progress import track
@@ -26,7 +26,8 @@ _MAX_ENTRIES, _MAX_PRODUCTS = 3e7, 2e10
 class Sampling:
     """A fit's covariance, and its reference distributions: t(df) and F(·, test_df), or normal.
 
-    With ``adjusts_df``, each estimate has Bell and McCaffrey's degrees of freedom instead of df.
+    With ``adjusts_df``, each estimate has Bell and McCaffrey's degrees of freedom instead of df,
+    or those of the moderated variance if it ``is_moderated``.
     ``bias`` is each parameter's estimated bias, where intervals and tests correct for one.
     """
 
@@ -36,6 +37,7 @@ class Sampling:
     test_df: float = np.inf
     adjusts_df: bool = False
     bias: Array | None = None
+    is_moderated: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +51,8 @@ class Estimates:
     @classmethod
     def of_parameters(cls, values: Array, n_parameters: int, sampling: Sampling) -> Estimates:
         """Wrap the first of a fit's parameters as they are."""
-        own = np.where(np.isnan(values), -1, np.arange(len(values)))
-        return cls(values, indicator(own, n_parameters).T, sampling)
+        parameter = np.where(np.isnan(values), -1, np.arange(len(values)))
+        return cls(values, indicator(parameter, n_parameters).T, sampling)
 
     @classmethod
     def of_covariance(
@@ -86,7 +88,13 @@ class Estimates:
     @cached_property
     def covariance(self) -> Array:
         """The analytic covariance, also under the bootstrap."""
+        if self.sampling.is_moderated:
+            return self._moderation.covariance
         return self.sampling.influence.covariance(self.gradient)
+
+    @cached_property
+    def _moderation(self) -> Moderation:
+        return self.sampling.influence.moderated(self.gradient)
 
     def covariance_of(self, rows: Array) -> Array:
         if len(self) <= MAX_JOINT:
@@ -102,6 +110,8 @@ class Estimates:
         """NaN where there is no estimate, or no variation to measure its error by."""
         if len(self) <= MAX_JOINT:
             variances = np.diag(self.covariance)
+        elif self.sampling.is_moderated:
+            variances = self._moderation.variances
         else:
             variances = self.sampling.influence.variances(self.gradient)
         analytic = np.sqrt(np.maximum(variances, 0))
@@ -114,6 +124,8 @@ class Estimates:
         """Each estimate's degrees of freedom; adjusted ones are NaN without a standard error."""
         if not self.sampling.adjusts_df:
             return np.full(len(self), self.sampling.df)
+        if self.sampling.is_moderated:
+            return np.where(np.isnan(self.std_errors), np.nan, self._moderation.df)
         df, influence = np.full(len(self), np.nan), self.sampling.influence
         for at in track(np.flatnonzero(np.isfinite(self.std_errors)), "Degrees of freedom"):
             df[at] = bell_mccaffrey(*influence.working_covariance(self.gradient[:, [at]]))
@@ -131,7 +143,8 @@ class Estimates:
     def reported_covariance(self, rows: Array) -> Array:
         """The covariance that has ``std_errors``, bootstrapped or not, on its diagonal."""
         errors = np.nan_to_num(self.std_errors[rows])
-        return self.correlation_of(rows) * np.outer(errors, errors)
+        covariance = self.correlation_of(rows) * np.outer(errors, errors)
+        return np.asarray(covariance)
 
     def correlation_of(self, rows: Array) -> Array:
         covariance = self.covariance_of(rows)

@@ -16,10 +16,34 @@ from scipy import sparse
 
 from did.inference.bootstrap import Bootstrap
 from did.numerics import Array, Matrix
-from did.numerics.matrices import dense, indicator
+from did.numerics.matrices import dense, indicator, ratio
 from did.progress import track
 
 COLUMNS_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class Moderation:
+    """A moderated covariance, as the sum of two roots' squares, and its degrees of freedom.
+
+    ``of_model`` is the working model's root. ``of_clusters`` is the jackknife's, a row per cluster.
+    """
+
+    of_model: Array
+    of_clusters: Array
+    df: Array
+
+    def factors(self) -> Iterator[tuple[Array, Array]]:
+        yield self.of_model, self.of_model
+        yield self.of_clusters, self.of_clusters
+
+    @property
+    def variances(self) -> Array:
+        return np.asarray(sum(np.einsum("ij,ij->j", *pair) for pair in self.factors()))
+
+    @property
+    def covariance(self) -> Array:
+        return np.asarray(sum(left.T @ right for left, right in self.factors()))
 
 
 class Influence:
@@ -45,6 +69,22 @@ class Influence:
         """
         raise TypeError(f"{type(self).__name__} has no working model")
 
+    def moderated(self, gradient: Matrix) -> Moderation:
+        """Only moderated fits are asked this, and the next two."""
+        raise TypeError(f"{type(self).__name__} is not moderated")
+
+    def null_scores(self, gradient: Matrix) -> Array:
+        """Return clusters × combinations: each cluster's part of them, if they are all noise."""
+        raise TypeError(f"{type(self).__name__} is not moderated")
+
+    def count_treated(self) -> int:
+        """Count the clusters in which the treatment changes."""
+        raise TypeError(f"{type(self).__name__} is not moderated")
+
+    def mapped(self, matrix: Matrix) -> Influence:
+        """Make new parameters that are combinations of these: ``matrix`` is old × new."""
+        return Mapped(self, matrix)
+
     def covariance(self, gradient: Matrix) -> Array:
         total = np.zeros((gradient.shape[1], gradient.shape[1]))
         for left, right in self.factors(gradient):
@@ -58,6 +98,14 @@ class Influence:
             for left, right in self.factors(gradient[:, columns]):
                 total[columns] += np.einsum("ij,ij->j", left, right)
         return total
+
+
+@dataclass(frozen=True)
+class Unmeasured(Influence):
+    """Stands in during a fit whose variance is worked out once the estimates are complete."""
+
+    def factors(self, gradient: Matrix) -> Iterator[tuple[Array, Array]]:
+        yield from ()
 
 
 @dataclass(frozen=True)
@@ -162,10 +210,10 @@ class FactoredInfluence(Influence):
             return
         loaded = self.loading @ gradient
         for block in self.scores.grams:
-            own = loaded[block.features]
-            if len(block.starts) < len(own):
-                own = np.add.reduceat(own, block.starts)
-            yield own, block.gram @ own
+            weights = loaded[block.features]
+            if len(block.starts) < len(weights):
+                weights = np.add.reduceat(weights, block.starts)
+            yield weights, block.gram @ weights
 
     def by_cluster(self, gradient: Matrix) -> Array | None:
         sums = self.scores.cluster_sums
@@ -198,8 +246,8 @@ class Recomputed(Influence, ABC):
             if clusters is None:
                 yield influence.T
             else:
-                own = indicator(clusters, self.n_clusters).T @ influence.T
-                sums = own if sums is None else sums + own
+                block = indicator(clusters, self.n_clusters).T @ influence.T
+                sums = block if sums is None else sums + block
         if sums is not None:
             yield sums
 
@@ -230,19 +278,39 @@ class StackedInfluence(Influence):
         for member, size, end in zip(self.members, self.sizes, np.cumsum(self.sizes), strict=True):
             yield member, rows[end - size : end].tocsc()
 
+    def _joined(self, by_cluster: list[Array]) -> Array:
+        return np.sum(by_cluster, axis=0) if self.shares_clusters else np.vstack(by_cluster)
+
     def factors(self, gradient: Matrix) -> Iterator[tuple[Array, Array]]:
         if self.shares_clusters:
-            sums = np.asarray([m.by_cluster(own) for m, own in self._split(gradient)]).sum(axis=0)
+            each = [np.asarray(member.by_cluster(part)) for member, part in self._split(gradient)]
+            sums = self._joined(each)
             yield sums, sums
         else:
-            for member, own in self._split(gradient):
-                yield from member.factors(own)
+            for member, part in self._split(gradient):
+                yield from member.factors(part)
 
     def draws(self, gradient: Matrix) -> Array | None:
-        draws = [member.draws(own) for member, own in self._split(gradient)]
+        draws = [member.draws(part) for member, part in self._split(gradient)]
         return None if draws[0] is None else np.asarray(draws).sum(axis=0)
 
     def working_covariance(self, gradient: Matrix) -> tuple[Array, Array]:
-        each = [member.working_covariance(own) for member, own in self._split(gradient)]
+        each = [member.working_covariance(part) for member, part in self._split(gradient)]
         variances, roots = zip(*each, strict=True)
         return np.sum(variances, axis=0), np.concatenate(roots, axis=2)
+
+    def moderated(self, gradient: Matrix) -> Moderation:
+        """Add the subgroups' variances up, with Satterthwaite's degrees of freedom."""
+        each = [member.moderated(part) for member, part in self._split(gradient)]
+        variances = np.array([one.variances for one in each])
+        shares = ratio(variances, variances.sum(axis=0))
+        df = ratio(1.0, ratio(shares**2, np.array([one.df for one in each])).sum(axis=0))
+        of_model = np.vstack([one.of_model for one in each])
+        return Moderation(of_model, self._joined([one.of_clusters for one in each]), df)
+
+    def null_scores(self, gradient: Matrix) -> Array:
+        return self._joined([member.null_scores(part) for member, part in self._split(gradient)])
+
+    def count_treated(self) -> int:
+        counts = [member.count_treated() for member in self.members]
+        return max(counts) if self.shares_clusters else sum(counts)

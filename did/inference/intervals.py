@@ -21,8 +21,9 @@ def pointwise_critical_value(alpha: float, df: float) -> float:
 
 
 def critical_values(alpha: float, df: Array) -> Array:
-    distinct, position = np.unique(df, return_inverse=True)
-    return np.array([pointwise_critical_value(alpha, own) for own in distinct])[position]
+    is_normal = np.isinf(df)
+    student = special.stdtrit(np.where(is_normal, 1, df), alpha / 2)
+    return -np.where(is_normal, special.ndtri(alpha / 2), student)
 
 
 def p_values(statistics: Array, df: float | Array) -> Array:
@@ -37,6 +38,35 @@ def inference_columns(estimates: Estimates, rows: Array, alpha: float) -> dict[s
     numbers = values, errors, statistics, p_values(statistics, df), centre - reach, centre + reach
     columns = dict(zip(COLUMNS, numbers, strict=True))
     return columns | {"df": df} if estimates.sampling.adjusts_df else columns
+
+
+def normal_covariance(estimates: Estimates, rows: Array, alpha: float) -> Array:
+    """Return the covariance for methods that assume normal estimates.
+
+    Moderated errors are widened until each row's normal interval is its t interval.
+    """
+    covariance = estimates.reported_covariance(rows)
+    if not estimates.sampling.is_moderated:
+        return covariance
+    widening = critical_values(alpha, estimates.df[rows]) / pointwise_critical_value(alpha, np.inf)
+    return np.asarray(covariance * np.outer(widening, widening))
+
+
+def band_critical_values(estimates: Estimates, rows: Array, alpha: float, seed: int) -> Array:
+    """Return each row's multiple of its standard error in a band that covers all rows at once.
+
+    Moderated rows each take their own t quantile, at the tail probability of the Gaussian band.
+    """
+    if not estimates.sampling.is_moderated:
+        return np.full(len(rows), band_critical_value(estimates, rows, alpha, seed))
+    measured = rows[np.isfinite(estimates.std_errors[rows])]
+    tail = alpha
+    if len(measured) > MAX_JOINT:
+        tail = 1 - (1 - alpha) ** (1 / len(measured))
+    elif len(measured) > 1:
+        largest = largest_gaussian(estimates.correlation_of(measured), seed)
+        tail = min(float(p_values(quantile(largest, 1 - alpha), np.inf)), alpha)
+    return critical_values(tail, estimates.df[rows])
 
 
 def band_critical_value(estimates: Estimates, rows: Array, alpha: float, seed: int) -> float:

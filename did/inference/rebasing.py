@@ -13,7 +13,6 @@ from scipy import sparse
 
 from did.inference.cells import CellModel, Cells
 from did.inference.estimates import Sampling
-from did.inference.influence import Mapped
 from did.numerics.matrices import assemble, placed
 
 
@@ -39,4 +38,4 @@ def rebased(model: CellModel, sampling: Sampling) -> tuple[CellModel, Sampling]:
     old = np.arange(model.n_parameters)
     matrix = assemble([*entries, (old, old + size, np.ones(1))], (len(old), size + len(old)))
     model = replace(model, cells=Cells.joined(pieces), n_parameters=size + len(old))
-    return model, replace(sampling, influence=Mapped(sampling.influence, matrix))
+    return model, replace(sampling, influence=sampling.influence.mapped(matrix))

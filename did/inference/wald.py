@@ -24,6 +24,7 @@ class JointTest:
 
     Any other test names its statistic in ``law``, and ``df`` counts the estimates tested.
     A test that cannot be computed has NaN for ``statistic`` and ``p_value``, and a ``reason``.
+    A ``caveat`` says why a large p-value should not reassure.
 
     >>> import did
     >>> did.fit("l_homicide ~ post | sid + year", did.datasets.castle()).pretrend_test().df
@@ -37,6 +38,7 @@ class JointTest:
     df_denominator: float | None = None
     reason: str | None = None
     law: str | None = None
+    caveat: str | None = None
 
     def __repr__(self) -> str:
         if self.reason:
@@ -46,7 +48,8 @@ class JointTest:
             law = f"F({self.df}, {round(self.df_denominator, 1):.15g})"
         statistic = format(self.statistic, ".3g" if self.law and abs(self.statistic) < 1 else ".2f")
         p_value = "p < 0.001" if self.p_value < 0.001 else f"p = {self.p_value:.3f}"
-        return f"Test that {self.hypothesis}: {law} = {statistic}, {p_value}."
+        verdict = f"Test that {self.hypothesis}: {law} = {statistic}, {p_value}."
+        return f"{verdict} {self.caveat}" if self.caveat else verdict
 
 
 def no_test(hypothesis: str, reason: str, df: int = 0) -> JointTest:
@@ -58,7 +61,10 @@ def wald_test(estimates: Estimates, rows: Array, hypothesis: str) -> JointTest:
 
     A singular covariance costs degrees of freedom if the estimates obey the same ties, as they
     do when one is a combination of the others. Otherwise the data are too few for the test.
+    Few clusters cannot support the inverse of a covariance, so a moderated fit asks its band.
     """
+    if estimates.sampling.is_moderated:
+        return largest_t_test(estimates, rows, hypothesis, "sup_t", seed=0)
     if not len(rows):
         return no_test(hypothesis, "there is nothing to test")
     if len(rows) > 2 * MAX_JOINT:
@@ -91,7 +97,7 @@ def f_test(wald: JointTest, samplings: Sequence[Sampling]) -> JointTest:
     """Refer a χ² test to F(df, clusters − 1), with the clusters of the smallest subgroup."""
     if wald.reason or wald.df_denominator is not None:
         return wald
-    if (denominator := min(own.n_clusters or 0 for own in samplings) - 1) < 1:
+    if (denominator := min(sampling.n_clusters or 0 for sampling in samplings) - 1) < 1:
         return no_test(wald.hypothesis, "an F test needs clusters", wald.df)
     statistic = wald.statistic / wald.df
     p_value = float(special.fdtrc(wald.df, denominator, statistic))
@@ -105,7 +111,13 @@ def largest_t_test(
     errors, df = estimates.std_errors, estimates.sampling.df
     if not len(rows := rows[np.isfinite(errors[rows])]):
         return no_test(hypothesis, "there is nothing to test")
-    largest = np.abs(estimates.centres[rows] / errors[rows]).max(initial=1e-100)
+    statistics, symbol = estimates.centres[rows] / errors[rows], "t"
+    if (
+        estimates.sampling.is_moderated
+    ):  # the rows' t laws differ, so put them on the normal's scale
+        tails = np.maximum(p_values(statistics, estimates.df[rows]), 1e-300)
+        statistics, df, symbol = special.ndtri(tails / 2), np.inf, "z"
+    largest = np.abs(statistics).max(initial=1e-100)
     single = float(p_values(largest, df))
     p_value, name = min(single * len(rows), 1.0), "Bonferroni"
     if test == "sup_t":
@@ -120,7 +132,7 @@ def largest_t_test(
         )
         # The exact p-value lies between these two, which matters where draws are too rare.
         p_value, name = float(np.clip(beyond.mean(), single, p_value)), "sup-t"
-    law = f"largest of {len(rows)} |t| ({name})"
+    law = f"largest of {len(rows)} |{symbol}| ({name})"
     return JointTest(hypothesis, float(largest), len(rows), p_value, law=law)
 
 
@@ -128,6 +140,9 @@ def equality_test(estimates: Estimates, rows: Array, hypothesis: str) -> JointTe
     """Test that the given rows are all equal."""
     if len(rows) > 2 * MAX_JOINT:
         return wald_test(estimates, rows, hypothesis)
+    if estimates.sampling.is_moderated and len(rows) > 1:
+        from_mean = estimates.take(rows).combine(np.eye(len(rows)) - 1 / len(rows))
+        return wald_test(from_mean, np.arange(len(rows) if len(rows) > 2 else 1), hypothesis)
     covariance = estimates.covariance_of(rows)
     steps = np.diff(np.diff(covariance, axis=0), axis=1)
     varying = np.flatnonzero(np.diag(steps) > _SINGULAR * np.diag(covariance)[1:])

@@ -14,7 +14,7 @@ from did.data.timeline import show
 from did.errors import DidError, Note, listing
 from did.inference.aggregation import KEYS, in_window
 from did.inference.estimates import MAX_JOINT, Estimates
-from did.inference.intervals import band_critical_value, inference_columns
+from did.inference.intervals import band_critical_values, inference_columns
 from did.inference.wald import JointTest, equality_test, wald_test
 from did.numerics import Array
 from did.report.commands import Call
@@ -119,10 +119,17 @@ class Effects(Displayed, Tabled, StatsmodelsNames):
 
     @cached_property
     def critical_value(self) -> float:
-        """The multiple of the standard errors that covers all rows at once."""
+        """The multiple of the standard errors that covers all rows at once.
+
+        Moderated rows each have their own, and this is the largest.
+        """
+        return float(np.fmax.reduce(self._critical_values))
+
+    @cached_property
+    def _critical_values(self) -> Array:
         context = self._context
         with working(context.progress):
-            return band_critical_value(self._estimates, self._rows.at, context.alpha, context.seed)
+            return band_critical_values(self._estimates, self._rows.at, context.alpha, context.seed)
 
     def tidy(self) -> pd.DataFrame:
         """Return one row per effect: its keys, estimate, test, interval, band and counts.
@@ -130,7 +137,7 @@ class Effects(Displayed, Tabled, StatsmodelsNames):
         ``n_treated`` counts the row's treated units, ``n_control`` its largest comparison group.
         """
         columns, rows = self._columns, self._rows
-        reach = self.critical_value * columns["std_error"]
+        reach = self._critical_values * columns["std_error"]
         centre = self._estimates.centres[rows.at]
         band = {"band_low": centre - reach, "band_high": centre + reach}
         counts = {"n_treated": _whole(rows.n_treated), "n_control": _whole(rows.n_control)}

@@ -17,7 +17,7 @@ from did.formula import Spec
 from did.inference.aggregation import KEYS, Aggregate, Window, aggregate
 from did.inference.cells import CellModel
 from did.inference.estimates import Estimates, Sampling, stack
-from did.inference.intervals import band_critical_value, inference_columns
+from did.inference.intervals import band_critical_values, inference_columns
 from did.inference.wald import TESTS, JointTest, equality_test, no_test
 from did.report.commands import Call, r_command, stata_command
 from did.report.numbers import estimates_section
@@ -259,7 +259,7 @@ class Result(Displayed, Tabled, StatsmodelsNames):
             rows = np.arange(len(frame))
             columns = inference_columns(table.estimates, rows, context.alpha)
             if table.band:
-                critical = band_critical_value(table.estimates, rows, context.alpha, context.seed)
+                critical = band_critical_values(table.estimates, rows, context.alpha, context.seed)
                 for end, sign in (("band_low", -1), ("band_high", 1)):
                     columns[end] = columns["estimate"] + sign * critical * columns["std_error"]
         return frame.assign(**columns)

@@ -15,6 +15,7 @@ SHARED = {
     "weights": ("w", {}),
     "cluster": ("state", {}),
     "panel": (False, {"panel": True}),
+    "vcov": ("jackknife", {"cluster": "state"}),
     "by": ("x2", {}),
     "alpha": (0.2, {}),
     "seed": (1, {"bootstrap": 99}),
@@ -64,6 +65,7 @@ OWN = {
     "changes_in_changes": GROUP_TIME
     | {
         "estimator": ("distribution", {}),
+        "vcov": ("jackknife", {"cluster": "state", "bootstrap": None}),
         "quantiles": (0.5, {}),
         "quantile_window": ((0, 0), {}),
     },
@@ -162,7 +164,7 @@ def outcome(method, options):
 
 def test_the_list_is_complete():
     for method, engine in METHODS.items():
-        assert {*SHARED, *OWN[method], "progress", "vcov"} == set(engine.option_names())
+        assert {*SHARED, *OWN[method], "progress"} == set(engine.option_names())
 
 
 @pytest.mark.parametrize(

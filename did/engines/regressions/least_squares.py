@@ -63,7 +63,7 @@ class LeastSquares(Method):
         clusters, as fixest and xtreg do; "all", as reg and areg do; or "none" for no factor.
     """
 
-    offers = Offer.SCORES | Offer.ROW_SCORES | Offer.RESIDUALS | Offer.LEVERAGE
+    offers = Offer.SCORES | Offer.REFITS | Offer.ROW_SCORES | Offer.RESIDUALS | Offer.LEVERAGE
 
     small_sample: Literal["nested", "all", "none"] = "nested"
 

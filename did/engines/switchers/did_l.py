@@ -83,7 +83,7 @@ class DidL(OnFirstSwitches):
     """
 
     name = "did_l"
-    offers = Offer.SCORES | Offer.PATH_SCORES | Offer.FIRST_STEP | Offer.RESAMPLING
+    offers = Offer.SCORES | Offer.REFITS | Offer.PATH_SCORES | Offer.FIRST_STEP | Offer.RESAMPLING
     title = "DID_ℓ, de Chaisemartin and D'Haultfœuille"
     traits = Traits(
         default_for=("on/off", "multi-valued", "fuzzy"),

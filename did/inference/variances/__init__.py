@@ -15,6 +15,8 @@ from did.inference.variances.fixed_weights import FixedWeightsJackknife
 from did.inference.variances.hc2 import BellMcCaffrey
 from did.inference.variances.heteroskedastic import Heteroskedastic
 from did.inference.variances.homoskedastic import Homoskedastic
+from did.inference.variances.jackknife import Jackknife
+from did.inference.variances.moderated import Moderated
 from did.inference.variances.none import NoErrors
 from did.inference.variances.path import WithinPaths
 from did.inference.variances.placebo import Placebo
@@ -26,6 +28,8 @@ VARIANCES: tuple[type[Variance], ...] = (
     BellMcCaffrey,
     WithinPaths,
     DeltaMethod,
+    Jackknife,
+    Moderated,
     Automatic,
     Resampling,
     Placebo,

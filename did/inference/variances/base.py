@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from did.inference.bootstrap import Bootstrap
+from did.inference.estimation import Estimation
 from did.inference.evidence import Offer, Uncertainty
 
 
@@ -18,6 +19,8 @@ class Variance(ABC):
     needs : the evidence that a method must offer to take it.
     is_clustered : whether it reads ``cluster=`` and allows any dependence within clusters.
     suits_few_clusters : whether it corrects for few clusters, so that no note need warn of them.
+    is_analytic : whether it starts from the method's own scores or residuals, and conventions.
+    answers : the kinds of caveat that it makes untrue, which are then left out.
     on_partitions : whether it can be added up partition by partition.
     """
 
@@ -26,6 +29,8 @@ class Variance(ABC):
     needs: ClassVar[Offer]
     is_clustered: ClassVar[bool] = True
     suits_few_clusters: ClassVar[bool] = False
+    is_analytic: ClassVar[bool] = True
+    answers: ClassVar[frozenset[str]] = frozenset()
     on_partitions: ClassVar[bool] = False
 
     cluster: Any = None
@@ -36,6 +41,10 @@ class Variance(ABC):
     @abstractmethod
     def measure(self, evidence: Any) -> Uncertainty:
         """Turn an engine's evidence into the sampling error of its parameters."""
+
+    def conclude(self, estimation: Estimation, evidence: Any) -> Estimation:
+        """Revise a finished fit, with evidence about it as a whole. Most variances need not."""
+        return estimation
 
     def check(self) -> None:
         """Refuse options that this variance would ignore."""

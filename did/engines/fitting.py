@@ -1,0 +1,54 @@
+"""Run an engine, and let the chosen variance finish its work."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import pandas as pd
+
+from did.data.panel import Panel
+from did.engines.base import Fit, Method
+from did.engines.leaving_out import Deleting
+from did.engines.refits import lined_up
+from did.inference.aggregation import aggregate
+from did.inference.deletions import LeaveOut, Recomputable
+from did.inference.estimates import Estimates
+from did.inference.estimation import Estimation, Table
+from did.inference.variances.jackknife import jackknifed, recomputed
+
+LEAVE_ONE_OUT = "leave_one_out"
+
+
+def fitted(method: Method, panel: Panel) -> Fit:
+    """Fit a prepared panel, or one subgroup of it."""
+    fit, variance = method.estimate(panel), method.variance
+    deleting = Deleting(method, panel, fit)
+    estimation = variance.conclude(fit.estimation, deleting)
+    if isinstance(estimation.sampling.influence, Recomputable):
+        extras = estimation.extras | {LEAVE_ONE_OUT: _leave_one_out(estimation, deleting)}
+        estimation = replace(estimation, extras=extras)
+    notes = tuple(note for note in fit.panel.notes if note.kind not in variance.answers)
+    if len(notes) < len(fit.panel.notes):
+        fit = replace(fit, panel=replace(fit.panel, notes=notes))
+    return method.concluded(fit.with_estimation(estimation))
+
+
+def _leave_one_out(estimation: Estimation, deleting: Deleting) -> Table:
+    """Table the overall estimate without each cluster."""
+    influence = estimation.sampling.influence
+    assert isinstance(influence, Recomputable)
+    clusters = influence.clusters
+    if estimation.sampling.bias is not None:  # the variance is that of the corrected estimates
+        whole = deleting.fit.estimation
+        leave_out = LeaveOut(clusters, None, lined_up(whole, deleting.refitted, False), None)
+        estimation = recomputed(whole, leave_out, lambda _, values: jackknifed(leave_out, values))
+    influence = _overall(estimation).sampling.influence
+    assert isinstance(influence, Recomputable)
+    return Table(pd.DataFrame({"cluster": clusters.labels, "estimate": influence.values[:-1, -1]}))
+
+
+def _overall(estimation: Estimation) -> Estimates:
+    if estimation.overall is not None:
+        return estimation.overall
+    assert estimation.model is not None
+    return aggregate(estimation.model, estimation.sampling, "simple", (None, None), None).estimates

@@ -1,0 +1,133 @@
+"""Gather what the jackknife and the moderated variance need of a finished fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from did.data.panel import Panel
+from did.engines.base import Fit, Method
+from did.engines.linear import LinearModel
+from did.engines.refits import lined_up, refits
+from did.engines.strands import Strands
+from did.errors import DidError
+from did.inference.deletions import Clusters, LeaveOut
+from did.inference.estimation import Estimation
+from did.inference.sums import Deletions
+from did.inference.working_model import StrandPaths
+from did.numerics import Array
+from did.numerics.matrices import indicator, ratio
+
+
+@dataclass(frozen=True)
+class Deleting:
+    """A ``fit`` of ``method`` to the prepared ``panel``, ready to be made without each cluster."""
+
+    method: Method
+    panel: Panel
+    fit: Fit
+
+    @cached_property
+    def strands(self) -> Strands:
+        return Strands.of(self.fit.panel)
+
+    @property
+    def needs_refits(self) -> bool:
+        return self.fit.summing is None or not self.fit.summing.exact
+
+    @cached_property
+    def refitted(self) -> list[Estimation | None]:
+        return refits(self.method, self.panel, self.fit, self.strands.cluster_codes)
+
+    def obstacle_to_moderation(self) -> str | None:
+        panel = self.fit.panel
+        codes = panel.clusters[0].codes
+        if codes is None:
+            return "the rows are taken as independent, so there are no clusters"
+        cuts_units = panel.index.is_grid and not panel.is_nested(panel.index.unit, codes)
+        if cuts_units or panel.clusters[0].name == panel.spec.time:
+            return "the clusters do not hold whole units over time"
+        if self.fit.summing is None:
+            return "with these options the estimates are not linear in sums by cluster"
+        return None
+
+    def leave_out(self, with_paths: bool) -> LeaveOut:
+        vcov, summing = self.method.vcov, self.fit.summing
+        if len(self.fit.panel.clusters) > 1:
+            raise DidError(f"vcov={vcov!r} clusters on one column.")
+        if with_paths and (obstacle := self.obstacle_to_moderation()):
+            raise DidError(f"vcov={vcov!r} does not apply: {obstacle}. Use vcov='jackknife'.")
+        needs_sums = with_paths or not self.needs_refits
+        return LeaveOut(
+            clusters=self._clusters(),
+            sums=summing.gather(self.strands) if summing and needs_sums else None,
+            refitted=self._refitted_numbers() if self.needs_refits else None,
+            paths=self._paths() if with_paths else None,
+        )
+
+    def _refitted_numbers(self) -> Deletions:
+        return lined_up(self.fit.estimation, self.refitted, corrected=True)
+
+    def _clusters(self) -> Clusters:
+        panel, codes = self.fit.panel, self.strands.cluster_codes
+        way = panel.clusters[0]
+        if way.labels is not None:
+            labels = way.labels[codes]
+        else:  # rows go by their position in the user's table
+            labels = pd.Index(codes if panel.source is None else panel.source.ravel()[codes])
+        return Clusters(way.name, labels, codes, way.size)
+
+    def _paths(self) -> StrandPaths:
+        panel, strands, model = self.fit.panel.complete(), self.strands, self.fit.model
+        anticipation = model.anticipation if model else 0
+        weights = strand_totals(panel, strands, panel.weights)
+
+        def means_of(values: Array) -> Array:
+            return ratio(strand_totals(panel, strands, panel.weights * values), weights, np.nan)
+
+        means = means_of(panel.outcome - panel.origin(panel.outcome))
+        n_seen = np.count_nonzero(weights, axis=1)
+        level = ratio(np.nansum(means, axis=1), n_seen)
+        if panel.covariates or panel.effects or _changes_composition(panel, strands):
+            means = means_of(_net_outcome(panel, strands, anticipation))
+        size = ratio(weights.sum(axis=1), n_seen, weights.max())
+        times = panel.index.timeline.points
+        return StrandPaths(means, size, strands.change, strands.cluster, level, times, anticipation)
+
+
+def strand_totals(panel: Panel, strands: Strands, values: Array) -> Array:
+    """Sum a row array over the rows in use, as strands × periods."""
+    index, n_periods = panel.index, len(panel.index.timeline)
+    if not panel.used.all():
+        values = np.where(panel.used, values, 0)
+    if index.is_grid and strands.of_rows.shape[1] == 1:
+        by_unit = np.broadcast_to(values, (len(index.units), values.shape[1]))
+        totals = indicator(strands.of_rows[:, 0], len(strands)).T @ by_unit
+        return np.broadcast_to(totals, (len(strands), n_periods))
+    cell = index.full(strands.of_rows * n_periods + index.period).ravel()
+    totals = np.bincount(cell, index.full(values).ravel(), len(strands) * n_periods)
+    return totals.reshape(-1, n_periods)
+
+
+def _changes_composition(panel: Panel, strands: Strands) -> bool:
+    """Say whether unit effects would move a strand's mean, as its units come, go or reweigh."""
+    n_units = panel.count_levels(panel.index.unit)
+    if not panel.index.is_grid:
+        return n_units > len(strands)
+    is_steady = panel.n_rows == n_units * len(panel.periods) and panel.weights.shape[1] == 1
+    return n_units > len(strands) and not is_steady
+
+
+def _net_outcome(panel: Panel, strands: Strands, anticipation: float) -> Array:
+    """Take out the effects and covariates, as fitted to the rows before any change."""
+    dates, date = np.unique(strands.change, return_inverse=True)
+    key = date[strands.of_rows]
+    covariates = list(panel.covariates.values())
+    if not all(np.isfinite(panel.on_rows(values)).all() for values in covariates):
+        covariates = []  # a method that keeps such rows has its own way to use them
+    model = LinearModel.of(panel, [key], covariates)
+    within = model.within(model.time < dates[model.pieces.by_slot(key)] - anticipation)
+    return model.pieces.scatter(within.residuals(within.solve(model.effects, model.no_regressors)))
