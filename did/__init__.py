@@ -6,7 +6,7 @@
 0.110383
 """
 
-from did import datasets, engines
+from did import datasets, engines, storage
 from did.api import fit, method_function
 from did.bridges import r
 from did.bridges.stata import stata
@@ -33,6 +33,8 @@ from did.workflows.table import table
 from did.workflows.weights import WeightsStudy
 
 __version__ = "0.1.0"
+
+storage.install()
 
 att_gt = method_function(engines.AttGt)
 imputation = method_function(engines.Imputation)

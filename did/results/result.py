@@ -11,12 +11,12 @@ import pandas as pd
 
 from did.data.panel import Panel
 from did.data.timeline import show
-from did.engines.base import Fit, Method, Table
+from did.engines.base import Fit, Method
 from did.errors import DidError, Note, counted, listing, unknown
 from did.formula import Spec
 from did.inference.aggregation import KEYS, Aggregate, Window, aggregate
-from did.inference.cells import CellModel
-from did.inference.estimates import Estimates, Sampling, stack
+from did.inference.estimates import stack
+from did.inference.estimation import Estimation, Table
 from did.inference.intervals import band_critical_values, inference_columns
 from did.inference.wald import TESTS, JointTest, equality_test, no_test
 from did.report.commands import Call, r_command, stata_command
@@ -47,17 +47,6 @@ _OVERALL = {
 }
 
 
-@dataclass(frozen=True)
-class _Member:
-    """The fit of one subgroup, or of the whole sample, without its data."""
-
-    model: CellModel | None
-    sampling: Sampling
-    overall: Estimates | None
-    extras: dict[str, Table]
-    tests_effects: bool
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Displayed, Tabled, StatsmodelsNames):
     """A fitted study. It is immutable and picklable, and holds none of your frame.
@@ -78,7 +67,7 @@ class Result(Displayed, Tabled, StatsmodelsNames):
     method: str
     nobs: int
     notes: tuple[Note, ...]
-    _members: tuple[_Member, ...]
+    _members: tuple[Estimation, ...]
     _shares_clusters: bool
     _context: Context
     _overall: tuple[str, str]
@@ -101,7 +90,7 @@ class Result(Displayed, Tabled, StatsmodelsNames):
             method.name,
             sum(fit.panel.n_rows for fit in fits),
             context.notes,
-            tuple(_Member(f.model, f.sampling, f.overall, f.extras, f.tests_effects) for f in fits),
+            tuple(fit.estimation for fit in fits),
             shares_clusters,
             context,
             (fits[0].overall_name, fits[0].overall_meaning or _OVERALL["simple"]),
@@ -167,7 +156,7 @@ class Result(Displayed, Tabled, StatsmodelsNames):
         )
 
     def _aggregate_member(
-        self, member: _Member, kind: str, window: Window, balance: float | None
+        self, member: Estimation, kind: str, window: Window, balance: float | None
     ) -> Aggregate:
         if kind == "simple" and member.overall is not None:
             if window == (None, None) and balance is None:

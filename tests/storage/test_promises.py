@@ -23,9 +23,12 @@ def test_the_interface_is_the_recorded_one():
 
 def test_this_version_has_a_stored_pickle():
     assert (FOLDER / f"{did.__version__}.pickle.xz").exists()
+    assert (FOLDER / f"{did.__version__}-variants.pickle.xz").exists()
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.xz")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", sorted(FOLDER.glob("*[0-9].pickle.xz")), ids=lambda path: path.name
+)
 def test_stored_results_open_whole(path):
     with lzma.open(path) as file:
         objects, expected = pickle.load(file), pickle.load(file)

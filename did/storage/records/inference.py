@@ -1,0 +1,43 @@
+"""Cells, estimates, tests, and the forms of influence that engines share."""
+
+from did.engines.regressions.hc2 import Hc2
+from did.inference.bootstrap import Bootstrap
+from did.inference.cells import CellModel, Cells
+from did.inference.estimates import Estimates, Sampling
+from did.inference.estimation import Estimation, OtherSampling, Table
+from did.inference.influence import (
+    FactoredInfluence,
+    GramBlock,
+    KnownCovariance,
+    Link,
+    Loading,
+    Mapped,
+    Scores,
+    StackedInfluence,
+    Summed,
+    Unmeasured,
+)
+from did.inference.wald import JointTest
+
+RECORDS = {
+    "bootstrap": Bootstrap,
+    "cell_model": CellModel,
+    "cells": Cells,
+    "estimates": Estimates,
+    "estimation": Estimation,
+    "factored_influence": FactoredInfluence,
+    "gram_block": GramBlock,
+    "hc2_influence": Hc2,
+    "joint_test": JointTest,
+    "known_covariance": KnownCovariance,
+    "link": Link,
+    "loading": Loading,
+    "mapped_influence": Mapped,
+    "method_table": Table,
+    "other_sampling": OtherSampling,
+    "sampling": Sampling,
+    "scores": Scores,
+    "stacked_influence": StackedInfluence,
+    "summed_influence": Summed,
+    "unmeasured": Unmeasured,
+}

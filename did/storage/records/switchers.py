@@ -1,0 +1,16 @@
+"""What a fit on switchers keeps, to recompute its influence."""
+
+from did.engines.switchers.columns import Columns
+from did.engines.switchers.comparison import Roles, Span
+from did.engines.switchers.contrasts import _Influence
+from did.engines.switchers.covariates import Adjustment
+from did.engines.switchers.paths import Paths
+
+RECORDS = {
+    "switcher_adjustment": Adjustment,
+    "switcher_columns": Columns,
+    "switcher_influence": _Influence,
+    "switcher_paths": Paths,
+    "switcher_roles": Roles,
+    "switcher_span": Span,
+}

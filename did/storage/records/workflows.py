@@ -1,0 +1,9 @@
+"""Several results side by side."""
+
+from did.workflows.comparison import Comparison
+from did.workflows.table import PublicationTable
+
+RECORDS = {
+    "comparison": Comparison,
+    "publication_table": PublicationTable,
+}
