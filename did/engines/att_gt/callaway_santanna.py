@@ -30,6 +30,7 @@ from did.engines.base import Fit
 from did.engines.reading import ABSORBING
 from did.engines.traits import Traits, placed
 from did.errors import DidError, Note, counted
+from did.inference.evidence import Offer
 from did.numerics import Array
 
 _MEAN_REVERSION = Note(
@@ -65,6 +66,7 @@ class AttGt(GroupTime):
 
     name = "att_gt"
     title = "ATT(g,t), Callaway and Sant'Anna (2021)"
+    offers = GroupTime.offers | Offer.CLUSTER_SUMS
     traits = Traits(
         default_for=ABSORBING,
         compared_on=placed(1, *ABSORBING),

@@ -26,8 +26,10 @@ from did.engines.att_gt.means import mean_contrasts
 from did.engines.att_gt.method import ESTIMATORS, GroupTime
 from did.engines.att_gt.plan import Answers, Plan, cell_parameters, leading_reason, plan_cells
 from did.engines.att_gt.sample import Sample
+from did.engines.att_gt.sums import combined
 from did.engines.base import Fit, with_slack
 from did.errors import DidError
+from did.inference.evidence import Offer
 from did.inference.influence import Mapped
 from did.numerics import Array
 from did.numerics.matrices import assemble, indicator
@@ -51,6 +53,7 @@ class Chained(GroupTime):
 
     name = "chained"
     title = "Chained DID, Bellégo, Benatia and Dortet-Bernadet"
+    offers = GroupTime.offers | Offer.CLUSTER_SUMS
 
     estimator: Literal["dr", "ipw", "reg"] = "dr"
     unbalanced: Literal["drop", "pairs", "pooled"] = "pairs"
@@ -128,4 +131,5 @@ def _added_up(plan: Plan, links: Plan, steps: Answers) -> Answers:
         n_parameters=parameters.size,
         influence=Mapped(steps.influence, sparse.hstack([sums, masses], format="csc")),
         notes=steps.notes,
+        summing=combined(steps.summing, sums[: len(links)], averaging),
     )

@@ -13,13 +13,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from did.data.panel import Panel
 from did.data.parts import Split, split
+from did.engines.att_gt.mean_sums import MeanSums
 from did.engines.att_gt.plan import EMPTY, OVERLAP, Answers, Plan, cell_parameters, lacks_overlap
 from did.engines.att_gt.sample import Sample
+from did.engines.base import Summing
 from did.inference.influence import Link
 from did.inference.scores import ScoreCollector
 from did.numerics import Array
@@ -78,6 +81,7 @@ def mean_contrasts(
         mass_parameter=size_parameter[plan.cohort],
         n_parameters=parameters.size,
         influence=scores.influence(Link(0, 0, (loading,))),
+        summing=Summing(partial(MeanSums.of, sample, plan, estimator)),
     )
 
 

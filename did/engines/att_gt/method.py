@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -10,7 +10,8 @@ import numpy as np
 from did.data.panel import Panel
 from did.engines.att_gt.plan import Answers, Plan, plan_cells
 from did.engines.att_gt.sample import Sample, choose_sample
-from did.engines.base import Fit, Method, event_unit, with_slack
+from did.engines.att_gt.sums import CellSums
+from did.engines.base import Fit, Method, Summing, event_unit, with_slack
 from did.engines.notes import failed_cells
 from did.engines.thin_samples import few_changing, few_clusters, single_unit_cohorts
 from did.errors import DidError, Note
@@ -94,6 +95,7 @@ class GroupTime(Method):
             model=model,
             sampling=uncertainty.sampling,
             facts=self._facts(sample, adjustment) | uncertainty.facts,
+            summing=_summing(sample, plan, answers.summing),
         )
 
     def _facts(self, sample: Sample, adjustment: str) -> dict[str, str]:
@@ -128,6 +130,15 @@ class GroupTime(Method):
         if self.base == "universal":
             return f"universal: {before}"
         return f"varying: {before}; for a lead, its previous period"
+
+
+def _summing(sample: Sample, plan: Plan, comparisons: Summing | None) -> Summing | None:
+    if comparisons is None:
+        return None
+    gather = comparisons.gather
+    return replace(
+        comparisons, gather=lambda strands: CellSums.of(gather(strands), sample, plan, strands)
+    )
 
 
 def _caveats(sample: Sample) -> list[Note]:

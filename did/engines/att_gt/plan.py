@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from did.engines.att_gt.sample import Sample
+from did.engines.base import Summing
 from did.errors import Note
 from did.inference.influence import Influence
 from did.numerics import Array
@@ -98,6 +99,7 @@ class Answers:
     n_parameters: int
     influence: Influence
     notes: tuple[Note, ...] = ()
+    summing: Summing | None = None
 
 
 def plan_cells(sample: Sample, control: str, base: str, anticipation: float) -> Plan:
