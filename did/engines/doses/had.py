@@ -1,7 +1,14 @@
-"""Average slopes in a heterogeneous adoption design (section 7.4 of the authors' textbook).
+"""Average slopes in a heterogeneous adoption design.
 
 A unit's slope is (Y(D) − Y(0)) / D. ATT is its mean over the dosed units, and WATT its mean
-weighted by D. Both take the trend without treatment from the units at, or close to, no dose.
+weighted by D. With ΔY the change since the last period without doses, and γ = E[ΔY | D = 0],
+
+    ATT = E[(ΔY − γ) / D | D > 0],    WATT = E[ΔY − γ | D > 0] / E[D | D > 0].
+
+γ, the trend without treatment, comes from the units at, or close to, no dose.
+
+De Chaisemartin, Ciccia, D'Haultfœuille and Knau (2024), and section 7.4 of de Chaisemartin and
+D'Haultfœuille's textbook.
 """
 
 from __future__ import annotations
@@ -98,7 +105,11 @@ class Had(Method):
 
     def estimate(self, panel: Panel) -> Fit:
         adoption = read_adoption(
-            panel, self.effects, self.placebos, self.normalized, self.baseline == "lowest"
+            panel,
+            self.effects,
+            self.placebos,
+            cumulative=self.normalized,
+            from_lowest=self.baseline == "lowest",
         )
         panel, horizons = adoption.panel, adoption.horizons
         is_local = not self._uses_stayers(horizons[0])
@@ -123,11 +134,15 @@ class Had(Method):
             return self.control == "stayers"
         stayers, doses = count_clusters(first, first.dose == 0), np.unique(first.dose)
         # Without stayers to fall back on, doses tied by rounding should not end the fit.
-        has_stayers = stayers > 1
-        test = quasi_stayer_test(*((first.dose, first.cluster) if has_stayers else (doses, None)))
+        if stayers > 1:
+            test = quasi_stayer_test(first.dose, first.cluster)
+        else:
+            test = quasi_stayer_test(doses)
         if len(doses) >= FEWEST_DOSES and test.p_value >= TEST_LEVEL:
             return stayers >= ENOUGH_STAYERS
-        return stayers > (self.baseline == "lowest")  # some unit always has the lowest dose
+        if self.baseline == "lowest":  # some unit always has the lowest dose
+            return stayers > 1
+        return stayers > 0
 
     def _refuse_idle_options(self, is_local: bool) -> None:
         if is_local and (self.estimand == "att" or self.weights):
@@ -149,9 +164,8 @@ class Had(Method):
                 slopes.append(self._slope(horizon, is_local))
             except NotEstimable as reason:
                 reasons[horizon.event] = str(reason)
-                nobody = np.zeros(len(horizon.unit), dtype=bool)
-                slopes.append(Slope(np.nan, nobody * 0.0, nobody, nobody))
-        if all(own.event in reasons for own in adoption.horizons if own.event >= 0):
+                slopes.append(Slope.missing(horizon))
+        if all(horizon.event in reasons for horizon in adoption.horizons if horizon.event >= 0):
             raise adoption.panel.error(f"No effect can be estimated: {reasons[0]}.")
         return slopes, [
             Note("failed cells", f"Event {event} has no estimate: {reason}.", cells=1)
@@ -167,7 +181,7 @@ class Had(Method):
         return against_quasi_stayers(horizon, self.kernel, self.bandwidth, included)
 
     def _sampling(self, adoption: Adoption, slopes: list[Slope]) -> Sampling:
-        panel, bias = adoption.panel, np.array([*(own.bias for own in slopes), 0])
+        panel, bias = adoption.panel, np.array([*(slope.bias for slope in slopes), 0])
         influence = np.zeros((len(bias), len(panel.index.units)))  # the reference comes last
         for row, horizon, slope in zip(influence, adoption.horizons, slopes, strict=False):
             row[horizon.unit] = slope.influence
@@ -224,23 +238,26 @@ class Had(Method):
         return facts
 
     def _meaning(self, panel: Panel) -> str:
-        dose = "cumulative " * self.normalized + (panel.spec.treatment or "treatment")
-        dose += " above its lowest value" * (self.baseline == "lowest")
+        dose = panel.spec.treatment or "treatment"
+        if self.normalized:
+            dose = f"cumulative {dose}"
+        if self.baseline == "lowest":
+            dose += " above its lowest value"
         weighing = "by their dose" if self.estimand == "watt" else "equally"
         return f"effect per unit of {dose}, weighing units {weighing} and periods equally"
 
 
 def _cells(adoption: Adoption, slopes: list[Slope]) -> Cells:
     points = adoption.panel.index.timeline.points
-    events = np.array([*(own.event for own in adoption.horizons), -1])
+    events = np.array([*(horizon.event for horizon in adoption.horizons), -1])
     counted_as = [*slopes, slopes[0]]
     return Cells.of(
         events,
-        np.array([*(own.estimate for own in slopes), 0]),
+        np.array([*(slope.estimate for slope in slopes), 0]),
         cohort=points[adoption.start],
-        time=points[[*(own.period for own in adoption.horizons), adoption.base]],
-        n_treated=np.array([own.treated.sum() for own in counted_as], dtype=float),
-        n_control=np.array([own.controls.sum() for own in counted_as], dtype=float),
+        time=points[[*(horizon.period for horizon in adoption.horizons), adoption.base]],
+        n_treated=np.array([slope.treated.sum() for slope in counted_as], dtype=float),
+        n_control=np.array([slope.controls.sum() for slope in counted_as], dtype=float),
         reference=events == -1,
     )
 

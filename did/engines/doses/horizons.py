@@ -65,7 +65,8 @@ def check_formula(panel: Panel, name: str) -> None:
             f"{name} needs one row per unit and period. Average the rows within {spec.unit} and "
             f"{spec.time}, and leave panel=False out."
         )
-    if others := [*spec.covariates, *(term for term in spec.fixed_effects if term != trend)]:
+    others = [*spec.covariates, *(term for term in spec.fixed_effects if term != trend)]
+    if others:
         raise DidError(
             f"{name} cannot adjust for {others[0]}; it takes only unit trends, as {trend}. "
             "Remove the term, or analyse each subgroup on its own."
@@ -79,6 +80,7 @@ def read_adoption(
     cumulative: bool = False,
     from_lowest: bool = False,
 ) -> Adoption:
+    """``cumulative`` divides by the doses so far; ``from_lowest`` measures them from the least."""
     index, periods = panel.index, panel.periods
     doses = np.where(panel.used & ~not_finite(panel.treatment), index.full(panel.treatment), np.nan)
     first = _first_dosed(panel, doses)
@@ -94,13 +96,16 @@ def read_adoption(
     floors = np.fmin.reduce(doses, axis=0) if from_lowest else np.zeros(len(after))
     doses = doses - floors
     exposures = doses.cumsum(axis=1) if cumulative else doses
+    # Each entry has an event, its period, and the column of doses that it is set against.
     plan = [(k, period, k) for k, period in enumerate(later)]
     plan += [(-2 - k, period, min(k, len(after) - 1)) for k, period in enumerate(earlier)]
     horizons = [
         _horizon(panel, event, period, anchors, doses[:, k], exposures[:, k])
         for event, period, k in plan
     ]
-    return Adoption(_with_horizons(panel, horizons), horizons, before[0], first, floors[0])
+    return Adoption(
+        _with_horizons(panel, horizons), horizons, base=before[0], start=first, floor=floors[0]
+    )
 
 
 def quasi_stayer_test(dose: Array, cluster: Array | None = None) -> JointTest:
@@ -108,7 +113,8 @@ def quasi_stayer_test(dose: Array, cluster: Array | None = None) -> JointTest:
     if cluster is not None:  # a dose that a cluster's units share is one draw
         dose = np.unique([dose, cluster], axis=1)[0]
     hypothesis = "there are quasi-stayers"
-    if len(positive := dose[dose > 0]) < 2:
+    positive = dose[dose > 0]
+    if len(positive) < 2:
         return no_test(hypothesis, "fewer than two doses are positive")
     lowest, second = np.partition(positive, 1)[:2]
     statistic = float(lowest / (second - lowest)) if second > lowest else np.inf
@@ -120,14 +126,16 @@ def _first_dosed(panel: Panel, doses: Array) -> int:
     index, name = panel.index, panel.spec.treatment or "the treatment"
     dosed = doses > 0
     first = int(dosed.any(axis=0).argmax())
-    if units := index.name_units(index.count_by_unit(doses < 0) > 0):
-        problem = f"{name} is negative for units {units}"
+    negative = index.name_units(index.count_by_unit(doses < 0) > 0)
+    untimely = index.name_units(dosed.any(axis=1) & (doses[:, first:] == 0).any(axis=1))
+    if negative:
+        problem = f"{name} is negative for units {negative}"
     elif not dosed.any():
         problem = f"{name} is never above 0"
     elif first == panel.periods[0]:
         problem = f"units {index.name_units(dosed[:, first])} have a dose in the first period"
-    elif units := index.name_units(dosed.any(axis=1) & (doses[:, first:] == 0).any(axis=1)):
-        problem = f"units {units} start after {_label(panel, first)}, or return to 0"
+    elif untimely:
+        problem = f"units {untimely} start after {_label(panel, first)}, or return to 0"
     else:
         return first
     raise panel.error(
@@ -169,7 +177,16 @@ def _horizon(
         change = change - steps * (outcome[unit, base] - outcome[unit, anchors[1]])
     weight = index.full(panel.weights)[unit, period]
     cluster = None if way.is_unit or way.codes is None else index.full(way.codes)[unit, period]
-    return Horizon(event, period, unit, change, dose[unit], exposure[unit], weight, cluster)
+    return Horizon(
+        event=event,
+        period=period,
+        unit=unit,
+        change=change,
+        dose=dose[unit],
+        exposure=exposure[unit],
+        weight=weight,
+        cluster=cluster,
+    )
 
 
 def _label(panel: Panel, period: int) -> str:

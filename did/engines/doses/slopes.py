@@ -10,7 +10,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,7 @@ KERNELS: dict[str, Callable[[Array], Array]] = {
     "triangular": lambda u: 1 - u,
     "uniform": np.ones_like,
 }
+_NPROBUST_COLUMNS = {"bandwidth": 1, "intercept": 4, "corrected": 5, "error": 7}
 _ON_STAYERS = "use baseline='lowest' or control='stayers' if several units share the lowest dose"
 
 
@@ -43,6 +44,20 @@ class Slope:
     bias: float = 0.0
     details: dict[str, float] = field(default_factory=dict)
 
+    @classmethod
+    def missing(cls, horizon: Horizon) -> Slope:
+        nobody = np.zeros(len(horizon.unit), dtype=bool)
+        return cls(np.nan, np.zeros(len(nobody)), treated=nobody, controls=nobody)
+
+
+class _LocalFit(NamedTuple):
+    """A local-linear fit at dose 0. ``error`` belongs to the bias-``corrected`` intercept."""
+
+    bandwidth: float
+    intercept: float
+    corrected: float
+    error: float
+
 
 def count_clusters(horizon: Horizon, marked: Array) -> int:
     if horizon.cluster is None:
@@ -51,6 +66,7 @@ def count_clusters(horizon: Horizon, marked: Array) -> int:
 
 
 def against_stayers(horizon: Horizon, estimand: str) -> Slope:
+    """Estimate the ATT or the WATT, with γ the stayers' mean change."""
     treated, stayers = horizon.dose > 0, horizon.dose == 0
     for marked, who in ((treated, "dosed units"), (stayers, "stayers")):
         if count_clusters(horizon, marked) < 2:
@@ -59,7 +75,9 @@ def against_stayers(horizon: Horizon, estimand: str) -> Slope:
     on_stayers = horizon.weight * stayers / horizon.weight[stayers].sum()
     gap = horizon.change - on_stayers @ horizon.change
     exposure = np.where(treated, horizon.exposure, 1)
-    share = horizon.weight * treated * (exposure if estimand == "watt" else 1)
+    share = horizon.weight * treated
+    if estimand == "watt":
+        share = share * exposure
     share = share / share.sum()
     on_gap = share / exposure
     estimate = float(on_gap @ gap)
@@ -81,12 +99,14 @@ def against_quasi_stayers(
             f"a local-linear fit needs over {NEAREST} units and {FEWEST_DOSES} distinct doses; "
             + _ON_STAYERS
         )
-    if not (spread := change.std()) > 0:
+    spread, reach = change.std(), dose.max()
+    if not spread > 0:
         raise NotEstimable("the outcome changes by the same amount in every unit")
     # In standard units, with the mean change at 0, the WATT's numerator is −γ.
-    x, y, reach = dose / dose.max(), (change - change.mean()) / spread, dose.max()
+    x, y = dose / reach, (change - change.mean()) / spread
     asked = None if bandwidth is None else bandwidth / reach
-    h, intercept, corrected, error = _local_linear(x, y, cluster, kernel, asked)
+    fit = _local_linear(x, y, cluster, kernel, asked)
+    h = fit.bandwidth
     if asked is not None and h > asked * (1 + 1e-9):
         raise NotEstimable(f"bandwidth must be {h * reach:.4g} or more, to reach {NEAREST} units")
     weight = np.where(x <= h, KERNELS[kernel](x / h), 0)
@@ -94,13 +114,20 @@ def against_quasi_stayers(
     near[included] = weight > 0
     if count_clusters(horizon, near) < 2:
         raise NotEstimable("the units within the bandwidth lie in one cluster")
-    scores = _intercept_scores(x / h, y, weight, corrected)
+    scores = _intercept_scores(x / h, y, weight, fit.corrected)
     size = np.linalg.norm(scores if cluster is None else np.bincount(cluster, scores))
     scale = spread / horizon.exposure[included].mean()
-    influence[included] = -scale * scores * (error / size if size else 0)
-    bias = scale * (corrected - intercept)
+    influence[included] = -scale * scores * (fit.error / size if size else 0)
+    bias = scale * (fit.corrected - fit.intercept)
     details = {"bandwidth": h * reach, "bias": bias}
-    return Slope(-scale * intercept, influence, included, near, bias, details)
+    return Slope(
+        estimate=-scale * fit.intercept,
+        influence=influence,
+        treated=included,
+        controls=near,
+        bias=bias,
+        details=details,
+    )
 
 
 def _intercept_scores(u: Array, y: Array, weight: Array, corrected: float) -> Array:
@@ -120,8 +147,7 @@ def _intercept_scores(u: Array, y: Array, weight: Array, corrected: float) -> Ar
 
 def _local_linear(
     x: Array, y: Array, cluster: Array | None, kernel: str, bandwidth: float | None
-) -> Array:
-    """Return the bandwidth, the intercept, the corrected intercept and its standard error."""
+) -> _LocalFit:
     lprobust = optional("nprobust", "Comparing with quasi-stayers (by GPL-2 code)").lprobust
     options: dict[str, Any] = {"bwselect": "mse-dpi"} if bandwidth is None else {"h": bandwidth}
     if cluster is not None:
@@ -130,9 +156,9 @@ def _local_linear(
     try:
         with warnings.catch_warnings(action="ignore"):
             fit = lprobust(y, x, eval=np.zeros(1), kernel=kernel[:3], bwcheck=NEAREST, **options)
-        numbers = np.asarray(fit.Estimate)[0, [1, 4, 5, 7]]
+        numbers = np.asarray(fit.Estimate)[0, list(_NPROBUST_COLUMNS.values())]
     except (ValueError, ArithmeticError, IndexError):
         numbers = np.full(4, np.nan)
     if not np.isfinite(numbers).all():
         raise NotEstimable(f"the local-linear fit fails; give bandwidth=, or {_ON_STAYERS}")
-    return numbers
+    return _LocalFit(**dict(zip(_NPROBUST_COLUMNS, numbers, strict=True)))
