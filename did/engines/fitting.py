@@ -10,6 +10,7 @@ from did.data.panel import Panel
 from did.engines.base import Fit, Method
 from did.engines.leaving_out import Deleting
 from did.engines.refits import lined_up
+from did.engines.thin_designs import with_thinness
 from did.inference.aggregation import aggregate
 from did.inference.deletions import LeaveOut, Recomputable
 from did.inference.estimates import Estimates
@@ -30,7 +31,7 @@ def fitted(method: Method, panel: Panel) -> Fit:
     notes = tuple(note for note in fit.panel.notes if note.kind not in variance.answers)
     if len(notes) < len(fit.panel.notes):
         fit = replace(fit, panel=replace(fit.panel, notes=notes))
-    return method.concluded(fit.with_estimation(estimation))
+    return with_thinness(method.concluded(fit.with_estimation(estimation)), deleting)
 
 
 def _leave_one_out(estimation: Estimation, deleting: Deleting) -> Table:

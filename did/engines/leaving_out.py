@@ -42,24 +42,29 @@ class Deleting:
     def refitted(self) -> list[Estimation | None]:
         return refits(self.method, self.panel, self.fit, self.strands.cluster_codes)
 
-    def obstacle_to_moderation(self) -> str | None:
+    @property
+    def has_whole_clusters(self) -> bool:
+        """Say whether there is one set of clusters, each of which is followed over time."""
         panel = self.fit.panel
-        codes = panel.clusters[0].codes
-        if codes is None:
-            return "the rows are taken as independent, so there are no clusters"
-        cuts_units = panel.index.is_grid and not panel.is_nested(panel.index.unit, codes)
-        if cuts_units or panel.clusters[0].name == panel.spec.time:
-            return "the clusters do not hold whole units over time"
-        if self.fit.summing is None:
-            return "with these options the estimates are not linear in sums by cluster"
-        return None
+        way = panel.clusters[0]
+        if len(panel.clusters) > 1 or way.codes is None or way.name == panel.spec.time:
+            return False
+        return not panel.index.is_grid or panel.is_nested(panel.index.unit, way.codes)
 
     def leave_out(self, with_paths: bool) -> LeaveOut:
         vcov, summing = self.method.vcov, self.fit.summing
         if len(self.fit.panel.clusters) > 1:
             raise DidError(f"vcov={vcov!r} clusters on one column.")
-        if with_paths and (obstacle := self.obstacle_to_moderation()):
-            raise DidError(f"vcov={vcov!r} does not apply: {obstacle}. Use vcov='jackknife'.")
+        if with_paths and not self.has_whole_clusters:
+            raise DidError(
+                f"vcov={vcov!r} needs clusters that are followed over time, such as states. Name "
+                "them with cluster=, or use vcov='jackknife'."
+            )
+        if with_paths and summing is None:
+            raise DidError(
+                f"vcov={vcov!r} needs estimates that are linear in sums by cluster, and with these "
+                "options or at this size they are not. Use vcov='jackknife'."
+            )
         needs_sums = with_paths or not self.needs_refits
         return LeaveOut(
             clusters=self._clusters(),

@@ -21,6 +21,7 @@ class Traits:
     allows_lags : whether past treatment may affect the outcome after the treatment has changed.
     leads : "levels" are differences in the outcome. "dummies" are so too, but a collinear one
         that is dropped becomes a further reference. "per dose" are each divided by their own dose.
+        "one period" each compare with the period before, whatever the options.
     fixed_base : the options that measure every lead against the period before treatment.
     on_partitions : its own options that are right partition by partition; None refuses the method.
     """
@@ -31,7 +32,7 @@ class Traits:
     overall: Literal["mean effect", "coefficient"] = "mean effect"
     is_robust: bool = True
     allows_lags: bool = False
-    leads: Literal["levels", "dummies", "per dose"] = "levels"
+    leads: Literal["levels", "dummies", "per dose", "one period"] = "levels"
     fixed_base: Mapping[str, Any] = field(default_factory=dict)
     on_partitions: tuple[str, ...] | None = None
 

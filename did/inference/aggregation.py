@@ -16,7 +16,7 @@ from did.inference.averaging import Averaging
 from did.inference.cells import CellModel, Cells
 from did.inference.deletions import Recomputable
 from did.inference.estimates import Estimates, Sampling
-from did.numerics import Array
+from did.numerics import Array, Matrix
 from did.numerics.codes import crossed
 from did.numerics.matrices import assemble, indicator, ratio
 
@@ -42,15 +42,23 @@ class Aggregate:
     n_control: Array
     reference: Array
     omitted: Array  # the selected cells that have no estimate
+    n_clusters: Array | None = None  # for a thin design: the treated clusters behind each estimate
 
     @classmethod
-    def of_one(cls, estimate: Estimates) -> Aggregate:
+    def of_one(cls, estimate: Estimates, n_clusters: Array | None) -> Aggregate:
         unknown, nothing = np.full(1, np.nan), np.zeros(0, dtype=np.intp)
-        return cls({}, estimate.followed_by(estimate), unknown, unknown, np.zeros(1, bool), nothing)
+        twice, reference = estimate.followed_by(estimate), np.zeros(1, dtype=bool)
+        n_clusters = None if n_clusters is None else n_clusters.repeat(2)
+        return cls({}, twice, unknown, unknown, reference, nothing, n_clusters)
 
 
 def aggregate(
-    model: CellModel, sampling: Sampling, kind: str, window: Window, balance: float | None
+    model: CellModel,
+    sampling: Sampling,
+    kind: str,
+    window: Window,
+    balance: float | None,
+    support: Matrix | None = None,
 ) -> Aggregate:
     cells = model.cells
     selected = _select(model, kind, window, balance)
@@ -78,6 +86,9 @@ def aggregate(
         n_control,
         reference=np.isfinite(rows.values) & ~estimated,
         omitted=selected[~usable],
+        n_clusters=None
+        if support is None
+        else _clusters(support, cells, chosen, chosen_row, n_treated),
     )
 
 
@@ -234,6 +245,17 @@ def _with_influence(estimates: Estimates, influence: Recomputable) -> Estimates:
     if sampling.bias is not None:
         sampling = replace(sampling, bias=np.nan_to_num(estimates.values - estimates.centres))
     return Estimates.of_parameters(estimates.values, len(estimates), sampling)
+
+
+def _clusters(support: Matrix, cells: Cells, chosen: Array, row: Array, n_treated: Array) -> Array:
+    """Count the treated clusters behind each row and the overall number; NaN for none."""
+    is_estimated, size = ~cells.reference[chosen], len(n_treated)
+    entries = [
+        (row, chosen, is_estimated),
+        (np.array(size), chosen, is_estimated & (cells.event[chosen] >= 0)),
+    ]
+    counts = ((assemble(entries, (size + 1, len(cells))) @ support) > 0).sum(axis=1)
+    return np.where(counts > 0, np.fmin(counts, np.append(n_treated, np.nan)), np.nan)
 
 
 def _counts(cells: Cells, selected: Array, row: Array, n_rows: int) -> tuple[Array, Array]:

@@ -29,6 +29,7 @@ class Sampling:
     With ``adjusts_df``, each estimate has Bell and McCaffrey's degrees of freedom instead of df,
     or those of the moderated variance if it ``is_moderated``.
     ``bias`` is each parameter's estimated bias, where intervals and tests correct for one.
+    One that ``can_lose_rows`` has no error for an estimate that needs some cluster to exist.
     """
 
     influence: Influence
@@ -38,6 +39,7 @@ class Sampling:
     adjusts_df: bool = False
     bias: Array | None = None
     is_moderated: bool = False
+    can_lose_rows: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +175,7 @@ def bell_mccaffrey(variances: Array, roots: Array) -> float:
 
     # Sum over all pairs of clusters, or over pairs of columns if those are fewer.
     if n_clusters <= width:
-        pairs = sum(spread(own @ roots.transpose(0, 2, 1)) for own in roots)
+        pairs = sum(spread(root @ roots.transpose(0, 2, 1)) for root in roots)
     else:
         flat, pairs = roots.reshape(n_clusters, -1), 0.0
         for column in roots.T:

@@ -5,11 +5,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import pandas as pd
 
 from did.inference.cells import CellModel
 from did.inference.estimates import Estimates, Sampling
-from did.numerics import Matrix
+from did.numerics import Array, Matrix
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,15 @@ class Estimation:
     second_opinions: tuple[SecondOpinion, ...] = ()
     support: Matrix | None = None
 
+    @property
+    def treated_clusters(self) -> Array | None:
+        """Count the treated clusters behind the overall effect, as far as ``support`` does."""
+        if self.support is None or self.model is None:
+            return None
+        cells = self.model.cells
+        is_effect = (cells.event >= 0) & np.isfinite(cells.estimate) & ~cells.reference
+        return np.array([np.count_nonzero(is_effect @ self.support) or np.nan])
+
 
 class SecondOpinion(ABC):
     """Another variance of the same estimates, which is worked out when it is first shown."""
@@ -68,4 +78,4 @@ class OtherSampling(SecondOpinion):
         overall = estimation.overall
         if overall is not None:
             overall = replace(overall, sampling=self.sampling)
-        return Estimation(estimation.model, self.sampling, overall)
+        return Estimation(estimation.model, self.sampling, overall, support=estimation.support)

@@ -41,6 +41,9 @@ class JointTest:
     caveat: str | None = None
 
     def __repr__(self) -> str:
+        return self._sentence("Test")
+
+    def _sentence(self, subject: str) -> str:
         if self.reason:
             return f"No test that {self.hypothesis}: {self.reason}."
         law = self.law or f"chi2({self.df})"
@@ -48,7 +51,7 @@ class JointTest:
             law = f"F({self.df}, {round(self.df_denominator, 1):.15g})"
         statistic = format(self.statistic, ".3g" if self.law and abs(self.statistic) < 1 else ".2f")
         p_value = "p < 0.001" if self.p_value < 0.001 else f"p = {self.p_value:.3f}"
-        verdict = f"Test that {self.hypothesis}: {law} = {statistic}, {p_value}."
+        verdict = f"{subject} that {self.hypothesis}: {law} = {statistic}, {p_value}."
         return f"{verdict} {self.caveat}" if self.caveat else verdict
 
 
@@ -112,9 +115,8 @@ def largest_t_test(
     if not len(rows := rows[np.isfinite(errors[rows])]):
         return no_test(hypothesis, "there is nothing to test")
     statistics, symbol = estimates.centres[rows] / errors[rows], "t"
-    if (
-        estimates.sampling.is_moderated
-    ):  # the rows' t laws differ, so put them on the normal's scale
+    if estimates.sampling.is_moderated:
+        # The rows' t laws differ, so put them on the normal's scale.
         tails = np.maximum(p_values(statistics, estimates.df[rows]), 1e-300)
         statistics, df, symbol = special.ndtri(tails / 2), np.inf, "z"
     largest = np.abs(statistics).max(initial=1e-100)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from did.data.timeline import show
 from did.report.page import Section
+
+DAGGER = "†"
+MAX_WIDTH = 100
 
 
 def number_format(frame: pd.DataFrame) -> Callable[[float], str]:
@@ -41,8 +44,13 @@ def estimates_section(
     alpha: float,
     remarks: Sequence[str] = (),
     reference: Sequence[bool] | None = None,
+    beside: Mapping[str, pd.DataFrame] | None = None,
 ) -> Section:
-    """Tabulate the keys, estimates and intervals, and any degrees of freedom, band and counts."""
+    """Tabulate the keys, estimates and intervals, and any degrees of freedom, band and counts.
+
+    ``beside`` has the same rows under other variances, whose intervals take the band's place.
+    Rows that are True in a column ``very_few`` get a dagger.
+    """
     number = number_format(frame)
     labels = {key: [_label(label) for label in frame[key]] for key in keys}
     columns = {
@@ -53,18 +61,32 @@ def estimates_section(
     }
     for row in np.flatnonzero(reference if reference is not None else []):
         columns["estimate"][row], columns["std. error"][row] = "0", "(reference)"
+    if "very_few" in frame and frame["very_few"].any():
+        marks = np.where(frame["very_few"], DAGGER, " ")
+        columns["estimate"] = list(np.char.add(columns["estimate"], marks))
+    for vcov, other in (beside or {}).items():
+        title = f"{vcov} {level(alpha)}"
+        columns[title] = _intervals(other["conf_low"], other["conf_high"], number)
     if "df" in frame:
         columns["df"] = ["" if np.isnan(df) else f"{df:,.1f}" for df in frame["df"]]
-    if "band_low" in frame and frame["std_error"].count() > 1:
+    if "band_low" in frame and frame["std_error"].count() > 1 and not beside:
         columns[f"{level(alpha)} band"] = _intervals(frame["band_low"], frame["band_high"], number)
     for name, title in (("n_treated", "treated"), ("n_control", "control")):
         if name in frame and frame[name].notna().any():
             columns[title] = ["" if pd.isna(count) else f"{count:,.0f}" for count in frame[name]]
+    if beside:
+        for title in ("control", "p-value", "treated"):
+            if _width(labels | columns) > MAX_WIDTH:
+                columns.pop(title, None)
     n_labels = len(keys)
     if keys and keys[-1] == "event":  # event times align as numbers
         n_labels -= 1
     rows = tuple(zip(*labels.values(), *columns.values(), strict=True))
     return Section(heading, (*labels, *columns), rows, remarks=tuple(remarks), n_labels=n_labels)
+
+
+def _width(columns: Mapping[str, Sequence[str]]) -> int:
+    return sum(2 + max(map(len, [title, *cells])) for title, cells in columns.items()) - 2
 
 
 def _label(label: object) -> str:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 MAX_PANELS = 36
+VERY_FEW_KEY = "rests on very few clusters"
 _KEY = "_did_is_key"
 
 
@@ -204,6 +205,10 @@ class _Pen:
             style |= {"markerfacecolor": "white", "label": "reference period"}
             (hollow,) = self.ax.plot(x[reference], y[reference], **style)
             as_key(hollow)
+        if "very_few" in frame and (rows := frame["very_few"].to_numpy(dtype=bool)).any():
+            style = {"marker": "x", "markersize": style["markersize"] + 5, "linestyle": "none"}
+            (crosses,) = self.ax.plot(x[rows], y[rows], color="0.15", label=VERY_FEW_KEY, **style)
+            as_key(crosses)
 
     def counts(self, x: Any, frame: pd.DataFrame) -> None:
         for place, count in zip(x, frame["n_treated"], strict=True):

@@ -74,11 +74,10 @@ def describe_fits(
             for prefix, fit in zip(prefixes, fits, strict=True)
             for note in fit.panel.notes
         )
-    each = [sample_facts(fit.panel) | {"Standard errors": _errors(fit.panel, method)} | fit.facts
-            for fit in fits]  # fmt: skip
+    each = [_facts(fit, method) for fit in fits]
     facts = {"Formula": str(spec), "Method": method.name + why}
-    for name in dict.fromkeys(name for own in each for name in own):
-        values = [own.get(name, "none") for own in each]
+    for name in dict.fromkeys(name for subgroup in each for name in subgroup):
+        values = [subgroup.get(name, "none") for subgroup in each]
         differing = "; ".join(p + value for p, value in zip(prefixes, values, strict=True))
         facts[name] = values[0] if len(set(values)) == 1 else differing
     labels = dict(whole.design.cohorts.labels) if whole.design.cohorts else {}
@@ -98,6 +97,10 @@ def describe_fits(
         samples=tuple(_sample(fit, method) for fit in fits),
         is_clustered=method.variance.is_clustered and whole.clusters[0].codes is not None,
     )
+
+
+def _facts(fit: Fit, method: Method) -> dict[str, str]:
+    return sample_facts(fit.panel) | {"Standard errors": _errors(fit.panel, method)} | fit.facts
 
 
 def _sample(fit: Fit, method: Method) -> dict[str, Any]:

@@ -26,7 +26,9 @@ from did.results.checks import checked_event_study, finite_numbers
 from did.results.columns import Tabled, named_rows
 from did.results.context import Context, working
 from did.results.estimate import Estimate
+from did.results.few_clusters import ADVICE, VERY_FEW_REMARK, OpinionsOnRows, rests_on_few
 from did.results.fixed_base import FittedStudy, path_of
+from did.results.rows import Rows
 from did.results.statsmodels_names import StatsmodelsNames
 from did.results.trends import PretrendPower, Sensitivity, Trends
 
@@ -42,18 +44,6 @@ HEADINGS = {
     "simple": "Overall effect",
 }
 _AXES = {"event": "Periods since treatment began", "cohort": "Cohort", "time": "Period", "": ""}
-
-
-@dataclass(frozen=True)
-class Rows:
-    """What each row is. ``at`` and ``overall_at`` are positions among the estimates."""
-
-    keys: dict[str, pd.Index]
-    at: Array
-    overall_at: Array
-    reference: Array
-    n_treated: Array
-    n_control: Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,6 +72,7 @@ class Effects(Displayed, Tabled, StatsmodelsNames):
     _overall_meaning: str
     _fitted: FittedStudy | None = None
     _call: Call | None = None
+    _opinions: OpinionsOnRows | None = None
 
     @classmethod
     def from_event_study(
@@ -246,14 +237,46 @@ class Effects(Displayed, Tabled, StatsmodelsNames):
             [path_of(self._estimates, self._rows.at[kept], events, -1)], (), self._context
         )
 
-    def _section(self, *remarks: str) -> Section:
-        if (count := np.isfinite(self._columns["std_error"]).sum()) > 1:
-            how = " (Šidák's bound)" * int(count > MAX_JOINT and self._estimates.draws is None)
-            band = f"critical value {self.critical_value:.2f}{how}"
-            remarks = (f"The band covers all rows of this table at once: {band}.", *remarks)
-        frame, keys, alpha = self.tidy(), list(self._rows.keys), self._context.alpha
-        reference = list(self._rows.reference)
-        return estimates_section(HEADINGS[self.kind], frame, keys, alpha, remarks, reference)
+    @property
+    def _rests_on_few(self) -> Array:
+        """Mark the rows that rest on very few treated clusters."""
+        return rests_on_few(self._rows, self._rows.at) & self._estimated
+
+    @property
+    def _overall_rests_on_few(self) -> Array:
+        return rests_on_few(self._rows, self._rows.overall_at)
+
+    @property
+    def _beside(self) -> dict[str, Effects]:
+        """The same rows under the variances that a summary shows beside this one."""
+        return self._opinions.effects if self._opinions else {}
+
+    def _section(self, *tests: str) -> Section:
+        frame = self.tidy().assign(very_few=self._rests_on_few)
+        beside = {vcov: pd.DataFrame(other._columns) for vcov, other in self._beside.items()}
+        remarks = [] if beside else self._remarks_on_band()
+        if frame["very_few"].any():
+            remarks.append(VERY_FEW_REMARK)
+        return estimates_section(
+            HEADINGS[self.kind],
+            frame,
+            list(self._rows.keys),
+            self._context.alpha,
+            (*remarks, *tests),
+            list(self._rows.reference),
+            beside,
+        )
+
+    def _remarks_on_band(self) -> list[str]:
+        is_measured = np.isfinite(self._columns["std_error"])
+        if is_measured.sum() < 2:
+            return []
+        band = f"critical value {self.critical_value:.2f}"
+        if (least := self._critical_values[is_measured].min()) < self.critical_value - 0.005:
+            band = f"critical values {least:.2f} to {self.critical_value:.2f}"
+        if is_measured.sum() > MAX_JOINT and self._estimates.draws is None:
+            band += " (Šidák's bound)"
+        return [f"The band covers all rows of this table at once: {band}."]
 
     def _terms(self, events: Any) -> list[pd.DataFrame]:
         overall = self.overall.tidy().assign(term=self._overall_name)
@@ -275,26 +298,36 @@ class Effects(Displayed, Tabled, StatsmodelsNames):
         return "previous period" if base.startswith("varying") else "none"
 
     def _overall_section(self) -> Section:
-        meaning = self._overall_meaning
-        remarks = (f"{self._overall_name}: {meaning}.",) if meaning else ()
-        return self.overall._section(HEADINGS["simple"], remarks)
+        remarks = []
+        if self._overall_meaning:
+            remarks.append(f"{self._overall_name}: {self._overall_meaning}.")
+        if self._overall_rests_on_few.any():
+            remarks.append(VERY_FEW_REMARK)
+        remarks += [ADVICE[vcov] for vcov in self._beside]
+        beside = {vcov: other.overall.tidy() for vcov, other in self._beside.items()}
+        very_few = self._overall_rests_on_few
+        return self.overall._section(HEADINGS["simple"], remarks, very_few, beside)
 
     def summary(self, style: str | None = None) -> Page:
         """Return the table, as text and HTML. ``style`` "r" or "stata" gives the original's."""
         if style is not None:
             return styled_effects(style, self._call, self, self._context.labels)
-        sections = [self._overall_section(), *([self._section()] if self.kind != "simple" else [])]
+        sections = [self._overall_section()]
+        if self.kind != "simple":
+            sections.append(self._section())
         return Page(self._context.title, self._context.facts, tuple(sections), self.notes)
 
     def plot(self, ax: Axes | None = None, *, band: bool = True, counts: bool = False) -> Any:
         """Draw the rows with their intervals and band, and return the axes.
 
         ``counts`` writes each row's number of treated units along the bottom. Cells get one
-        panel per cohort, unless ``ax`` is given to hold them all.
+        panel per cohort, unless ``ax`` is given to hold them all. A cross marks each row that rests
+        on fewer than five treated clusters.
         """
         context = self._context
         key = next((k for k in ("event", "cohort", "time") if k in self._rows.keys), "")
-        frame = self.tidy().assign(reference=self._rows.reference, **{"": self._overall_name})
+        frame = self.tidy().assign(reference=self._rows.reference, very_few=self._rests_on_few)
+        frame[""] = self._overall_name
         base = context.facts.get("Base period", "").partition(":")[0]
         caption = context.title + (f"; {base} base period" if base and key == "event" else "")
         wording = Wording(_AXES[key], f"Effect on {context.outcome}", context.alpha, caption)
@@ -303,7 +336,8 @@ class Effects(Displayed, Tabled, StatsmodelsNames):
             return plot_estimates(series_by(frame, by), key, wording, ax, band, counts)
         if ax is not None:
             return plot_estimates(series_by(frame, [*by, "cohort"]), key, wording, ax, band, counts)
-        panels = {name: series_by(own, by) for name, own in series_by(frame, ["cohort"]).items()}
+        cohorts = series_by(frame, ["cohort"])
+        panels = {name: series_by(cells, by) for name, cells in cohorts.items()}
         return plot_panels(panels, wording, band, counts)
 
 

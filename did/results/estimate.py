@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +19,7 @@ class Estimate(Displayed):
     """An estimate, its standard error, test against zero and interval.
 
     Each is a float; after a fit with ``by=``, a pandas Series with one entry per subgroup.
-    ``df`` holds the degrees of freedom under ``vcov="hc2"``, and is None otherwise.
+    ``df`` holds the degrees of freedom under ``vcov="hc2"`` or "moderated", and is None otherwise.
 
     >>> import did
     >>> att = did.fit("l_homicide ~ post | sid + year", did.datasets.castle()).att
@@ -55,12 +56,17 @@ class Estimate(Displayed):
             return pd.DataFrame(columns).reset_index()
         return pd.DataFrame(columns, index=[0])
 
-    def _section(self, heading: str, remarks: tuple[str, ...] = ()) -> Section:
+    def _section(
+        self,
+        heading: str,
+        remarks: Sequence[str] = (),
+        very_few: Array | bool = False,
+        beside: Mapping[str, pd.DataFrame] | None = None,
+    ) -> Section:
         frame = self.tidy()
         keys = ["", *frame.columns[: frame.columns.get_loc("estimate")]]
-        return estimates_section(
-            heading, frame.assign(**{"": self.name}), keys, self.alpha, remarks
-        )
+        frame = frame.assign(very_few=very_few, **{"": self.name})
+        return estimates_section(heading, frame, keys, self.alpha, remarks, beside=beside)
 
     def summary(self) -> Page:
         return Page("", {}, (self._section(""),))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,26 +13,31 @@ import pandas as pd
 from did.data.panel import Panel
 from did.data.timeline import show
 from did.engines.base import Fit, Method
+from did.engines.fitting import LEAVE_ONE_OUT
 from did.errors import DidError, Note, counted, listing, unknown
 from did.formula import Spec
 from did.inference.aggregation import KEYS, Aggregate, Window, aggregate
 from did.inference.estimates import stack
 from did.inference.estimation import Estimation, Table
 from did.inference.intervals import band_critical_values, inference_columns
-from did.inference.wald import TESTS, JointTest, equality_test, no_test
+from did.inference.wald import TESTS, JointTest, no_test
+from did.numerics import Array
 from did.report.commands import Call, r_command, stata_command
-from did.report.numbers import estimates_section
+from did.report.deletion_plot import plot_deletions
 from did.report.page import Displayed, Page
 from did.report.plots import Wording, plot_estimates, series_by
 from did.report.styles import styled_fit
 from did.results.checks import checked_balance, checked_window
 from did.results.columns import Tabled
 from did.results.context import Context, describe_fits, working
-from did.results.effects import Effects, Rows
+from did.results.effects import Effects
 from did.results.estimate import Estimate
+from did.results.few_clusters import REMOVED, OpinionsOnRows, removed_rows, revised
 from did.results.fixed_base import FittedStudy
 from did.results.pretrends import leads_test
+from did.results.rows import Rows
 from did.results.statsmodels_names import StatsmodelsNames
+from did.results.summaries import summary_of
 from did.results.trends import PretrendPower, Sensitivity
 
 if TYPE_CHECKING:
@@ -85,7 +91,7 @@ class Result(Displayed, Tabled, StatsmodelsNames):
         shares_clusters: bool,
     ) -> Result:
         context = describe_fits(panel, fits, method, why, subgroups)
-        return cls(
+        result = cls(
             panel.spec,
             method.name,
             sum(fit.panel.n_rows for fit in fits),
@@ -96,6 +102,15 @@ class Result(Displayed, Tabled, StatsmodelsNames):
             (fits[0].overall_name, fits[0].overall_meaning or _OVERALL["simple"]),
             Call.of(fits[0].panel, method.name, vars(method), fits[0].model),
         )
+        return result._noting_removed_rows()
+
+    def _noting_removed_rows(self) -> Result:
+        """Take on the summary's note about rows that have no jackknife error."""
+        if not any(member.sampling.can_lose_rows for member in self._members):
+            return self
+        notes = (*self._main.notes, *self.aggregate("simple").notes)
+        removed = [note for note in notes if note.kind == REMOVED]
+        return replace(self, notes=(*self.notes, *removed[:1]))
 
     @property
     def att(self) -> Estimate:
@@ -122,37 +137,29 @@ class Result(Displayed, Tabled, StatsmodelsNames):
         return self._aggregations[request]
 
     def _aggregate(self, kind: str, window: Window, balance: float | None) -> Effects:
-        pieces = [self._aggregate_member(own, kind, window, balance) for own in self._members]
-        sizes = np.array([len(piece.reference) for piece in pieces])
-        overall_at = np.cumsum(sizes + 1) - 1
-
-        def joined(name: str) -> Any:
-            return np.concatenate([getattr(piece, name) for piece in pieces])
-
-        keys = {
-            key: self._context.relabel(key, np.concatenate([piece.keys[key] for piece in pieces]))
-            for key in KEYS[kind]
-        }
-        if (subgroups := self._context.subgroups) is not None:
-            keys = {str(subgroups.name): subgroups.repeat(sizes)} | keys
-        at = np.delete(np.arange(overall_at[-1] + 1), overall_at)
-        rows = Rows(keys, at, overall_at, *map(joined, ("reference", "n_treated", "n_control")))
+        pieces = [self._aggregate_member(member, kind, window, balance) for member in self._members]
+        rows = Rows.of(pieces, KEYS[kind], self._context)
         name, meaning = self._overall if kind == "simple" else ("Overall", _OVERALL[kind])
-        estimates = stack([piece.estimates for piece in pieces], self._shares_clusters)
-        notes = (*self.notes, *self._omissions(pieces), *_selection(window, balance))
-        models = tuple((own.model, own.sampling) for own in self._members if own.model)
-        fitted = FittedStudy(models, self._call, window, balance) if kind == "event" else None
+        notes = (
+            *(note for note in self.notes if note.kind != REMOVED),
+            *self._omissions(pieces),
+            *_selection(window, balance),
+            *removed_rows(pieces, rows, self._context),
+        )
+        models = tuple((member.model, member.sampling) for member in self._members if member.model)
+        has_opinions = all(member.second_opinions for member in self._members)
         return Effects(
             kind,
             self.nobs,
             notes,
-            estimates,
+            stack([piece.estimates for piece in pieces], self._shares_clusters),
             rows,
             self._context,
             name,
             meaning,
-            fitted,
+            FittedStudy(models, self._call, window, balance) if kind == "event" else None,
             self._call,
+            OpinionsOnRows(self, kind, window, balance) if has_opinions else None,
         )
 
     def _aggregate_member(
@@ -160,7 +167,7 @@ class Result(Displayed, Tabled, StatsmodelsNames):
     ) -> Aggregate:
         if kind == "simple" and member.overall is not None:
             if window == (None, None) and balance is None:
-                return Aggregate.of_one(member.overall)
+                return Aggregate.of_one(member.overall, member.treated_clusters)
             if self._overall[1] != _OVERALL["simple"]:
                 raise DidError(
                     f"{self.method}'s overall effect is no average of cells, so it takes no window "
@@ -168,7 +175,7 @@ class Result(Displayed, Tabled, StatsmodelsNames):
                 )
         if member.model is None:
             raise DidError(f"This {self.method} fit has only an overall effect: see .att.")
-        return aggregate(member.model, member.sampling, kind, window, balance)
+        return aggregate(member.model, member.sampling, kind, window, balance, member.support)
 
     def _omissions(self, pieces: Sequence[Aggregate]) -> list[Note]:
         labels, names = self._context.labels, []
@@ -208,7 +215,7 @@ class Result(Displayed, Tabled, StatsmodelsNames):
                 raise DidError(f"{self.method}'s leads pool the cohorts; use pretrend_test().")
             return no_test("the leads are zero", "this fit has no leads")
         effects = self.aggregate("cell", (None, -1e-9)) if cells else self.aggregate("event")
-        return leads_test(effects, model, test, [own.sampling for own in self._members])
+        return leads_test(effects, model, test, [member.sampling for member in self._members])
 
     def sensitivity(self, kind: str = "relative", m: Any = None, target: Any = 0) -> Sensitivity:
         """Give intervals that let trends differ. See ``Effects.sensitivity``."""
@@ -229,14 +236,15 @@ class Result(Displayed, Tabled, StatsmodelsNames):
 
     def details(self, name: str) -> pd.DataFrame:
         """Return one of the method's own tables; its help lists them."""
-        names = [
-            own for own in self._members[0].extras if all(own in m.extras for m in self._members)
-        ]
+        names = [name for name in self._members[0].extras if self._has_table(name)]
         if not names:
             raise DidError(f"This {self.method} fit has no tables of its own.")
         if name not in names:
             raise unknown("table of this fit,", name, names)
         return self._context.joined([self._frame(member.extras[name]) for member in self._members])
+
+    def _has_table(self, name: str) -> bool:
+        return all(name in member.extras for member in self._members)
 
     def _frame(self, table: Table) -> pd.DataFrame:
         frame, context = table.keys.copy(), self._context
@@ -257,42 +265,28 @@ class Result(Displayed, Tabled, StatsmodelsNames):
         """Return the table, as text and HTML. ``style`` "r" or "stata" gives the original's."""
         if style is not None:
             return styled_fit(style, self._call, self, self._context.labels)
-        overall = self.aggregate("simple")
-        sections = [overall._overall_section()]
-        if len(self._members) > 1:
-            same = overall._test(
-                overall._estimated, "the subgroups' effects are equal", equality_test
-            )
-            sections[0] = replace(sections[0], remarks=(*sections[0].remarks, repr(same)))
-        if self._has_event_study:
-            sections.append(self._main._section(*self._tests()))
-        for name, table in self._members[0].extras.items():
-            if table.shown and all(name in member.extras for member in self._members):
-                frame = self.details(name)
-                keys = list(
-                    frame.columns[: frame.columns.get_loc("estimate")].drop("n_treated", "ignore")
-                )
-                heading = name.replace("_", "-").capitalize()
-                sections.append(estimates_section(heading, frame, keys, self._context.alpha))
-        return Page(self._context.title, self._context.facts, tuple(sections), self.notes)
+        return summary_of(self)
 
-    def _tests(self) -> list[str]:
-        tests = [self.pretrend_test()]
-        if self._members[0].tests_effects:
-            if not np.any(self._main._rows.keys["event"] < 0):
-                tests = []
-            is_effect = np.asarray(self._main._rows.keys["event"] >= 0)
-            tests.append(self._main._test(is_effect, "all effects are zero"))
-            if is_effect.sum() > 1:
-                tests.append(self._main._test(is_effect, "all effects are equal", equality_test))
-        return [repr(test) for test in tests]
+    @cached_property
+    def _second_opinions(self) -> dict[str, Result]:
+        return revised(self)
+
+    def _second_opinion(self, vcov: str) -> Result | None:
+        """Return this fit under another variance, if its summary shows that beside its own."""
+        return self._second_opinions.get(vcov)
+
+    @property
+    def _overall_rests_on_few(self) -> Array:
+        """Mark the subgroups whose overall effect rests on very few treated clusters."""
+        return self.aggregate("simple")._overall_rests_on_few
 
     def _terms(self, events: Window | None) -> list[pd.DataFrame]:
         terms = [self.att.tidy().assign(term=self.spec.treatment or "treated")]
         if events is not None and self._has_event_study:
             terms += self.aggregate("event", events)._terms(None)[1:]
-        has_coefficients = all("coefficients" in member.extras for member in self._members)
-        return terms + ([self.coefficients] if has_coefficients else [])
+        if self._has_table("coefficients"):
+            terms.append(self.coefficients)
+        return terms
 
     def _base_of_leads(self) -> str:
         return self._main._base_of_leads()
@@ -305,7 +299,8 @@ class Result(Displayed, Tabled, StatsmodelsNames):
         if all(model is member.model for model, member in zip(models, self._members, strict=True)):
             return self._main
         if "in time units" not in self._aggregations:
-            members = [replace(m, model=own) for m, own in zip(self._members, models, strict=True)]
+            pairs = zip(self._members, models, strict=True)
+            members = [replace(member, model=model) for member, model in pairs]
             twin = replace(self, _members=tuple(members), _aggregations={})
             self._aggregations["in time units"] = twin._main
         return self._aggregations["in time units"]
@@ -325,7 +320,8 @@ class Result(Displayed, Tabled, StatsmodelsNames):
     ) -> Any:
         """Draw the event study within ``window``, or the table that ``details`` names.
 
-        See ``Effects.plot`` for the rest.
+        After a jackknife or moderated fit, "leave_one_out" shows which cluster drives the overall
+        effect. See ``Effects.plot`` for the rest.
         """
         if details is None:
             effects = self._main if window is None else self.aggregate("event", window)
@@ -333,6 +329,8 @@ class Result(Displayed, Tabled, StatsmodelsNames):
         if window is not None:
             raise DidError("window= applies to the event study, not to details=.")
         frame, context = self.details(details).assign(reference=False), self._context
+        if details == LEAVE_ONE_OUT and not counts:
+            return self._plot_deletions(frame, ax)
         if "std_error" not in frame or (counts and "n_treated" not in frame):
             raise DidError(f"{details!r} has no {'counts' if counts else 'estimates'} to draw.")
         *by, key = frame.columns[: frame.columns.get_loc("estimate")]
@@ -341,6 +339,19 @@ class Result(Displayed, Tabled, StatsmodelsNames):
         )
         band = band and "band_low" in frame
         return plot_estimates(series_by(frame, by), key, words, ax, band, counts)
+
+    def _plot_deletions(self, frame: pd.DataFrame, ax: Axes | None) -> Axes:
+        context, names = self._context, [show(label) for label in frame["cluster"]]
+        if context.subgroups is None:
+            whole = pd.Series(self.att.estimate, frame.index)
+        else:
+            subgroup = frame[context.subgroups.name]
+            whole = pd.Series(self.att.estimate.loc[subgroup].to_numpy())
+            names = [
+                f"{name} ({subgroup.name} = {show(label)})"
+                for name, label in zip(names, subgroup, strict=True)
+            ]
+        return plot_deletions(names, frame["estimate"], whole, context.outcome, ax)
 
     def to_r(self) -> str:
         """Return the R code for the same fit on a frame ``df``, or raise why there is none."""

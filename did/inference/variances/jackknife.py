@@ -58,7 +58,8 @@ class Jackknife(Variance):
 
 def jackknifed(leave_out: LeaveOut, values: Array) -> Sampling:
     size = len(leave_out.clusters)
-    return Sampling(Recomputable(values, leave_out.clusters), size, size - 1, size - 1)
+    influence = Recomputable(values, leave_out.clusters)
+    return Sampling(influence, size, size - 1, size - 1, can_lose_rows=True)
 
 
 def recomputed(estimation: Estimation, leave_out: LeaveOut, sampler: Sampler) -> Estimation:

@@ -36,6 +36,7 @@ from did.numerics.matrices import dense, ratio
 from did.progress import track
 
 _VALUES_AT_ONCE = 2**22
+_RIDGE = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +89,13 @@ class ModeratedOpinion(SecondOpinion):
             influence = ModeratedInfluence(
                 values, leave_out.clusters, self._propagation, block, is_effect, is_free
             )
-            return replace(sampling, influence=influence, adjusts_df=True, is_moderated=True)
+            return replace(
+                sampling,
+                influence=influence,
+                adjusts_df=True,
+                is_moderated=True,
+                can_lose_rows=False,
+            )
 
         return replace(recomputed(estimation, leave_out, sampler), second_opinions=())
 
@@ -166,11 +173,19 @@ class ModeratedInfluence(Recomputable):
         estimates = np.nan_to_num(self.values[-1]) @ gradient
         return self.by_code(self.propagation.null_scores(self.on_paths(gradient), estimates))
 
-    def trend_response(self, gradient: Matrix) -> Array:
-        """Return what each combination would be if the treated drifted by 1 per unit of time."""
-        paths = self.propagation.paths
-        drift = paths.times - paths.times.mean()
-        return np.asarray(drift @ self.on_paths(gradient)[paths.is_treated].sum(axis=0))
+    def trend_fit(self, gradient: Matrix) -> tuple[Array, Array]:
+        """Return what the combinations would be if the treated drifted by 1 per unit of time,
+        and the weights on them that measure such a drift best under the working model.
+        """
+        propagation, on_paths = self.propagation, self.on_paths(gradient)
+        paths = propagation.paths
+        response = (paths.times - paths.times.mean()) @ on_paths[paths.is_treated].sum(axis=0)
+        response[np.abs(response) < 1e-9 * np.ptp(paths.times)] = 0
+        noise = propagation.noise(on_paths).reshape(-1, len(response))
+        covariance = noise.T @ noise
+        # The model is itself estimated, so its correlations are trusted only in part.
+        covariance += _RIDGE * np.diag(np.diag(covariance))
+        return response, np.linalg.solve(covariance, response)
 
     def count_treated(self) -> int:
         return self.propagation.paths.n_treated_clusters

@@ -6,9 +6,11 @@ from did.report.page import Page, Section
 from did.report.plots import Wording, plot_estimates
 from did.report.publication import Entry, Layout
 from did.results.context import Context
-from did.results.effects import Effects, Rows
+from did.results.effects import Effects
 from did.results.estimate import Estimate
+from did.results.few_clusters import OpinionsOnRows
 from did.results.result import Result
+from did.results.rows import Rows
 
 RECORDS = {
     "context": Context,
@@ -16,6 +18,7 @@ RECORDS = {
     "estimate": Estimate,
     "fixed_effect": FixedEffect,
     "note": Note,
+    "opinions_on_rows": OpinionsOnRows,
     "page": Page,
     "plot_estimates": plot_estimates,
     "result": Result,

@@ -1,0 +1,136 @@
+"""Recognise the designs on which large-sample intervals fail, and prepare a second opinion.
+
+A design is thin where either side has few effective clusters, or some event time rests on few
+treated ones. docs/intervals.md has the simulations behind the thresholds.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from did.data.panel import Panel
+from did.engines.base import Fit
+from did.engines.leaving_out import Deleting, strand_totals
+from did.engines.strands import Strands
+from did.errors import Note
+from did.inference.cells import CellModel
+from did.inference.evidence import Offer
+from did.inference.variances.moderated import ModeratedOpinion
+from did.numerics import Array, Matrix
+from did.numerics.matrices import assemble, indicator, ratio
+
+ENOUGH_ON_A_SIDE = 40
+ENOUGH_IN_A_ROW = 10
+MAX_STRAND_PERIODS = 50_000  # past this, the moderated variance is worked out only on request
+
+
+def with_thinness(fit: Fit, deleting: Deleting) -> Fit:
+    """Give a thin fit its ``support`` and, unless its variance suits it, the moderated one too."""
+    method, panel = deleting.method, fit.panel
+    if Offer.CLUSTER_SUMS not in method.offers or not deleting.has_whole_clusters:
+        return fit
+    if _is_plainly_thick(panel, fit.model):
+        return fit
+    strands = deleting.strands
+    weights = strand_totals(panel, strands, np.nan_to_num(panel.weights, posinf=0))
+    support = _support(fit.model, strands, weights > 0, panel) if fit.model else None
+    if _has_enough_on_both_sides(panel, strands, weights) and _has_enough_in_rows(fit, support):
+        return fit
+    fit = replace(fit, support=support)
+    if method.variance.suits_few_clusters:
+        return fit
+    is_quick = fit.summing is not None and fit.summing.exact and fit.summing.quick
+    is_pooled = Offer.RESAMPLING in method.variance.needs  # and so has other cells than its sums
+    if not is_quick or is_pooled or weights.size > MAX_STRAND_PERIODS:
+        vcov = "jackknife" if fit.summing is None and not is_pooled else "moderated"
+        return fit if vcov == method.vcov else replace(fit, panel=panel.noting(_refit_with(vcov)))
+    opinion = ModeratedOpinion(deleting.leave_out(with_paths=True))
+    return replace(fit, second_opinions=(opinion, *fit.second_opinions))
+
+
+def _refit_with(vcov: str) -> Note:
+    message = (
+        "Some estimates rest on few clusters, so these intervals and tests can be much too "
+        f"confident. Refit with vcov={vcov!r}."
+    )
+    return Note("thin design", message)
+
+
+def _is_plainly_thick(panel: Panel, model: CellModel | None) -> bool:
+    """Settle the common case, a large panel clustered by unit, from counts that are at hand."""
+    if not (model and panel.index.is_grid and panel.clusters[0].is_unit):
+        return False
+    cells = model.cells
+    is_estimated = np.isfinite(cells.estimate) & ~cells.reference
+    event = np.unique(cells.event[is_estimated], return_inverse=True)[1]
+    treated = np.bincount(event, cells.n_treated[is_estimated])
+    if not (len(treated) and treated.min() >= ENOUGH_IN_A_ROW):
+        return False
+    if not panel.design.is_absorbing:
+        sides = treated.max(), np.max(cells.n_control[is_estimated])
+        return not panel.spec.option("weights") and bool(np.min(sides) >= ENOUGH_ON_A_SIDE)
+    totals = squares = panel.cohort_sizes
+    if panel.spec.option("weights"):
+        weights = np.nan_to_num(panel.weights[:, 0], posinf=0) * (panel.rows_by_unit > 0)
+        totals = np.bincount(panel.cohorts.code, weights, len(totals))
+        squares = np.bincount(panel.cohorts.code, weights**2, len(totals))
+    dates = np.where(panel.cohorts.dates > panel.span[0], panel.cohorts.dates, np.inf)
+    is_control = _is_control(dates, panel.cohort_sizes > 0, panel)
+    effective = ratio(np.bincount(is_control, totals, 2) ** 2, np.bincount(is_control, squares, 2))
+    return bool(effective.min() >= ENOUGH_ON_A_SIDE)
+
+
+def _is_control(change: Array, is_present: Array, panel: Panel) -> Array:
+    """Mark those who never change within the sample or, if there are none, the last to change."""
+    change = np.where(change > panel.span[1], np.inf, change)
+    return np.asarray(change >= change[is_present].max())
+
+
+def _has_enough_on_both_sides(panel: Panel, strands: Strands, weights: Array) -> bool:
+    """Count each side's clusters as Kish does: (Σw)² / Σw²."""
+    size = weights.sum(axis=1)
+    is_control = _is_control(strands.change, np.ones(len(strands), dtype=bool), panel)
+    sides = np.array([np.bincount(strands.cluster, size * s) for s in (is_control, ~is_control)])
+    effective = ratio(sides.sum(axis=1) ** 2, np.sum(sides**2, axis=1))
+    return bool(effective.min() >= ENOUGH_ON_A_SIDE - 1e-9)
+
+
+def _has_enough_in_rows(fit: Fit, support: Matrix | None) -> bool:
+    if fit.model is None or support is None:
+        return True
+    cells = fit.model.cells
+    is_estimated = np.isfinite(cells.estimate) & ~cells.reference
+    events, row = np.unique(cells.event, return_inverse=True)
+    in_row = indicator(np.where(is_estimated, row, -1), len(events))
+    counts = ((in_row.T @ support) > 0).sum(axis=1)
+    return bool(np.all((counts == 0) | (counts >= ENOUGH_IN_A_ROW)))
+
+
+def _support(model: CellModel, strands: Strands, is_seen: Array, panel: Panel) -> Matrix:
+    """Mark cells × the clusters that are seen at the cell's event time, up to enough of them."""
+    points = panel.index.timeline.points
+    strand, period = np.nonzero(is_seen & np.isfinite(strands.change)[:, None])
+    change, time, cluster = strands.change[strand], points[period], strands.cluster[strand]
+    cells = model.cells
+    if np.isnan(cells.cohort).any() and (periods := model.counts_periods) is not None:
+        event = np.searchsorted(periods, time) - np.searchsorted(periods, change)
+    else:
+        event = np.round(time - change, 9)
+    entries = []
+    has_cohort = ~np.isnan(cells.cohort)
+    for chosen, of_cells, of_rows in (
+        (has_cohort, cells.cohort + 1j * cells.time, change + 1j * time),
+        (~has_cohort, cells.event, event),
+    ):
+        keys, first = np.unique(of_cells[chosen], return_index=True)
+        if len(keys):
+            key = np.minimum(np.searchsorted(keys, of_rows), len(keys) - 1)
+            matches = keys[key] == of_rows
+            cell = np.flatnonzero(chosen)[first][key[matches]]
+            entries.append((cell, cluster[matches], np.ones(1)))
+    every = assemble(entries, (len(cells), strands.n_clusters))
+    cell = np.repeat(np.arange(len(cells)), np.diff(every.indptr))
+    is_early = np.arange(len(cell)) - every.indptr[cell] < ENOUGH_IN_A_ROW
+    return assemble([(cell[is_early], every.indices[is_early], np.ones(1))], every.shape)

@@ -1,0 +1,73 @@
+"""Put together the page that a result prints."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from did.inference.wald import equality_test
+from did.report.numbers import estimates_section
+from did.report.page import Page, Section
+from did.results.context import working
+from did.results.few_clusters import slope_of_leads
+
+if TYPE_CHECKING:
+    from did.results.result import Result
+
+
+def summary_of(result: Result) -> Page:
+    sections = [_overall_section(result)]
+    if result._has_event_study:
+        sections.append(result._main._section(*_tests(result)))
+    for name, table in result._members[0].extras.items():
+        if table.shown and result._has_table(name):
+            sections.append(_table_section(result, name))
+    context = result._context
+    return Page(context.title, context.facts, tuple(sections), result.notes)
+
+
+def _overall_section(result: Result) -> Section:
+    overall = result.aggregate("simple")
+    section = overall._overall_section()
+    if len(result._members) == 1:
+        return section
+    same = overall._test(overall._estimated, "the subgroups' effects are equal", equality_test)
+    return replace(section, remarks=(*section.remarks, repr(same)))
+
+
+def _table_section(result: Result, name: str) -> Section:
+    frame = result.details(name)
+    keys = frame.columns[: frame.columns.get_loc("estimate")].drop("n_treated", "ignore")
+    heading = name.replace("_", "-").capitalize()
+    return estimates_section(heading, frame, list(keys), result._context.alpha)
+
+
+def _tests(result: Result) -> list[str]:
+    study, tests_effects = result._main, result._members[0].tests_effects
+    is_effect = np.asarray(study._rows.keys["event"] >= 0)
+    lines = []
+    if not (tests_effects and is_effect.all()):
+        lines += _tests_of_leads(result)
+    if tests_effects:
+        lines.append(repr(study._test(is_effect, "all effects are zero")))
+        if is_effect.sum() > 1:
+            lines.append(repr(study._test(is_effect, "all effects are equal", equality_test)))
+    return lines
+
+
+def _tests_of_leads(result: Result) -> list[str]:
+    lines = [repr(result.pretrend_test())]
+    moderated = result._second_opinion("moderated")
+    if moderated is not None and not (test := moderated.pretrend_test()).reason:
+        lines.append(test._sentence("Moderated test"))
+    return lines + _drift(moderated or result)
+
+
+def _drift(result: Result) -> list[str]:
+    study, model = result._main, result._members[0].model
+    assert model is not None
+    is_lead = study._estimated & (study._rows.keys["event"] < -model.anticipation)
+    with working(result._context.progress):
+        return slope_of_leads(study._estimates, study._rows.at[is_lead], result._context.alpha)
