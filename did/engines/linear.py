@@ -1,4 +1,10 @@
-"""The fixed-effects regression that several methods share, from a panel to its coefficients."""
+"""The fixed-effects regression that several methods share, from a panel to its coefficients.
+
+    Y_it = α_i + γ_t + further effects and trends + X_it′β + dummies of the slot + ε_it
+
+A *slot* is a set of rows that the effects and dummies cannot tell apart, such as one cohort in one
+period. ``numerics.fixed_effects`` solves the regression from sums by slot.
+"""
 
 from __future__ import annotations
 
@@ -37,8 +43,12 @@ class LinearModel:
             way.codes is not None and panel.is_nested(index.unit, way.codes)
             for way in panel.clusters
         )
-        effects = [e for e in all_effects(panel) if not absorbs or e.term.columns != (spec.unit,)]
-        factors = [own for effect in effects for own in effect.factors if own is not index.period]
+        effects = all_effects(panel)
+        if absorbs:
+            effects = [effect for effect in effects if effect.term.columns != (spec.unit,)]
+        factors = [
+            codes for effect in effects for codes in effect.factors if codes is not index.period
+        ]
         pieces = split(panel, [*keys, *factors], covariates)
         levels = [crossed(*map(pieces.by_slot, effect.factors)) for effect in effects]
         return cls(pieces, tuple(zip(effects, levels, strict=True)), absorbs)
@@ -67,12 +77,20 @@ class LinearModel:
         """Slots × the levels of all effects that are not projected out."""
         entries, first, slots = [], 0, np.arange(self.pieces.n_slots)
         for effect, levels in self.levels:
-            for values in [np.array(1.0), *([self._trend] if effect.term.slope else [])]:
+            terms = [np.array(1.0)]
+            if effect.term.slope:
+                terms.append(self._trend)
+            for values in terms:
                 entries.append((slots, first + levels, values))
                 first += int(levels.max()) + 1
         return assemble(entries, (len(slots), first))
 
+    @property
+    def all_slots(self) -> Array:
+        return np.ones(self.pieces.n_slots, dtype=bool)
+
     def within(self, fitted: Array) -> Within:
+        """Make the pass over the data that serves every regression on the ``fitted`` slots."""
         terms = [np.ones(len(fitted)), self._trend][: 1 + self.n_unit_trends]
         return Within(self.pieces.parts, fitted, terms if self.absorbs_units else [])
 
@@ -83,13 +101,14 @@ class LinearModel:
     def count_effects(self, fitted: Array, skip_nested: bool) -> int:
         """Count the fixed effects as fixest does, less those nested in a cluster if asked."""
         panel, seen = self.panel, fitted & (self.pieces.counts > 0)
-        sizes = {e.term: len(np.unique(levels[seen])) for e, levels in self.levels}
+        sizes = {effect.term: len(np.unique(levels[seen])) for effect, levels in self.levels}
         ways = [way.codes for way in panel.clusters if way.codes is not None and skip_nested]
         effects, total = all_effects(panel), 1
         for effect in effects:
             term = effect.term
             size = sizes.get(term) or panel.count_levels(panel.index.unit)
-            total += size if term.slope else 0
+            if term.slope:
+                total += size
             is_repeated = any(_covers(other.term, term) for other in effects)
             if not is_repeated and not any(panel.is_nested(effect.codes, way) for way in ways):
                 total += size - 1
@@ -99,7 +118,9 @@ class LinearModel:
         """Count the fixed effects as a regression on their dummies would."""
         if solution.solver.rank is None:
             return self.count_effects(fitted, skip_nested=False)
-        units = self.panel.count_levels(self.panel.index.unit) * self.absorbs_units
+        if not self.absorbs_units:
+            return solution.solver.rank
+        units = self.panel.count_levels(self.panel.index.unit)
         return solution.solver.rank + units * (1 + self.n_unit_trends)
 
 
@@ -116,5 +137,10 @@ def _covers(finer: FixedEffect, term: FixedEffect) -> bool:
     return len(term.columns) == 1 and set(term.columns) < set(finer.columns) and not finer.slope
 
 
-def covariate_scores(within: Within, at: int, weighted: Array) -> list[Array]:
-    return [weighted * column for column in within.columns[at][:-1]]
+def covariate_scores(within: Within, part: int, weights: Array, residuals: Array) -> list[Array]:
+    """Return w e x for each covariate of one part, net of the unit effects."""
+    covariates = within.columns[part][:-1]
+    if not covariates:
+        return []
+    weighted = weights * residuals
+    return [weighted * covariate for covariate in covariates]

@@ -18,11 +18,16 @@ from did.numerics.layout import Part
 
 @dataclass(frozen=True)
 class FirstStage:
-    """Per slot: ``cohort`` is its date, and ``exposed`` marks treatment and its anticipation."""
+    """The regression that predicts untreated outcomes.
+
+    Per slot, ``cohort`` is its adoption date, ``exposed`` marks treatment and its anticipation,
+    and ``fitted`` the rows of the regression.
+    """
 
     model: LinearModel
     cohort: Array
     exposed: Array
+    fitted: Array
     within: Within
     solution: Solution
 
@@ -33,6 +38,22 @@ class FirstStage:
     @cached_property
     def event(self) -> Array:
         return np.round(self.model.time - self.cohort, 9)
+
+    @property
+    def is_lead(self) -> Array:
+        """Mark the slots before their cohort's adoption."""
+        return np.asarray((self.event < 0) & np.isfinite(self.event))
+
+    @cached_property
+    def residuals(self) -> list[Array]:
+        """Each part's Y − Ŷ, on the rows outside the regression too."""
+        return self.within.residuals(self.solution)
+
+    @property
+    def treatment_effects(self) -> Array:
+        """Each slot's coefficient on its treatment dummy; 0 if the regression has no such dummy."""
+        solution = self.solution
+        return np.asarray(solution.slot_regressors @ solution.coefficients[solution.n_covariates :])
 
 
 def fit_untreated(panel: Panel, anticipation: float) -> tuple[Panel, FirstStage]:
@@ -62,12 +83,14 @@ def _fit(panel: Panel, anticipation: float) -> FirstStage:
         keys.append(exposed_rows(panel, anticipation).astype(np.intp))
     model = LinearModel.of(panel, keys, list(panel.covariates.values()))
     cohort = panel.cohorts.dates[model.pieces.cohort]
-    exposed = model.time >= cohort - anticipation
-    if not panel.design.is_absorbing:
-        exposed = model.pieces.by_slot(keys[1]) == 1
+    if panel.design.is_absorbing:
+        exposed = model.time >= cohort - anticipation
+    else:
+        exposed = model.pieces.by_slot(exposed_rows(panel, anticipation).astype(np.intp)) == 1
     within = model.within(~exposed)
+    solution = within.solve(model.effects, model.no_regressors)
     return FirstStage(
-        model, cohort, exposed, within, within.solve(model.effects, model.no_regressors)
+        model, cohort, exposed=exposed, fitted=~exposed, within=within, solution=solution
     )
 
 
@@ -99,7 +122,8 @@ def _examples(panel: Panel, rows: Array, effect: Effect) -> str:
 
 def _suspects(panel: Panel) -> str:
     causes = ["their unit and period are not connected through untreated rows"]
-    if trends := [str(term) for term in panel.spec.fixed_effects if term.slope]:
+    trends = [str(term) for term in panel.spec.fixed_effects if term.slope]
+    if trends:
         causes.append(f"the trend {listing(trends)} has fewer than two untreated periods")
     if panel.covariates:
         causes.append(f"one of {listing(panel.covariates)} is collinear among untreated rows only")

@@ -1,4 +1,7 @@
-"""Borusyak, Jaravel and Spiess's pre-test: add lead dummies to the first stage."""
+"""Borusyak, Jaravel and Spiess's pre-test: add lead dummies to the first stage.
+
+The regression is on the untreated rows only, so effects cannot leak into the leads.
+"""
 
 from __future__ import annotations
 
@@ -25,17 +28,23 @@ class Leads:
     solution: Solution
     loading: CoefficientLoading
 
+    @property
+    def meaning(self) -> str:
+        return f"leads are regression coefficients against events before {self.cells.event[0]:g}"
+
 
 def fit_leads(
     stage: FirstStage, wanted: int | None, n_clusters: int
 ) -> tuple[Leads | None, list[Note]]:
     """Fit as many of the wanted leads as are identified. Earlier periods are the reference."""
     counts = stage.model.pieces.counts
-    is_lead = ~stage.exposed & (stage.event < 0) & np.isfinite(stage.event) & (counts > 0)
+    is_lead = ~stage.exposed & stage.is_lead & (counts > 0)
     events = np.unique(stage.event[is_lead])
+    most = min(DEFAULT_LEADS if wanted is None else wanted, len(events) - 1)
     leads = None
-    for size in range(min(DEFAULT_LEADS if wanted is None else wanted, len(events) - 1), 0, -1):
-        if leads := _fit(stage, events[-size:], is_lead, n_clusters):
+    for size in range(most, 0, -1):
+        leads = _fit(stage, events[-size:], is_lead, n_clusters)
+        if leads:
             break
     cause = "the earlier periods are needed as the reference"
     return leads, shortfall("placebo", wanted, len(leads.cells) if leads else 0, cause)
@@ -45,10 +54,10 @@ def _fit(stage: FirstStage, events: Array, is_lead: Array, n_clusters: int) -> L
     model, counts = stage.model, stage.model.pieces.counts
     lead = np.where(is_lead & (stage.event >= events[0]), np.searchsorted(events, stage.event), -1)
     solution = stage.within.solve(model.effects, indicator(lead, len(events)))
-    own = slice(solution.n_covariates, None)
+    dummies = slice(solution.n_covariates, None)
     n_parameters = int(solution.kept.sum()) + model.count_effects(~stage.exposed, skip_nested=True)
     factor = clustered_factor(counts[~stage.exposed].sum(), n_parameters, n_clusters)
-    if not solution.identified[own].all() or np.isnan(factor):
+    if not solution.identified[dummies].all() or np.isnan(factor):
         return None
-    cells = Cells.of(events, solution.coefficients[own], n_treated=group_totals(lead, counts))
+    cells = Cells.of(events, solution.coefficients[dummies], n_treated=group_totals(lead, counts))
     return Leads(cells, solution, solution.loading_of_slot_regressors(np.sqrt(factor)))

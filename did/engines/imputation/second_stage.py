@@ -7,21 +7,23 @@ first stage, whose error moves the cell by the sum of its rows' regressors.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from did.engines.imputation.first_stage import FirstStage
 from did.inference.cells import Cells
-from did.inference.influence import Link
 from did.numerics import Array, Matrix, across
-from did.numerics.codes import crossed, group_totals
+from did.numerics.blocks import Blocks
+from did.numerics.codes import crossed, first_positions, group_totals
+from did.numerics.fixed_effects import Solution
 from did.numerics.layout import slot_dots, slot_totals
 from did.numerics.matrices import assemble, indicator, ratio
 
 
 @dataclass(frozen=True)
 class CellMeans:
-    """``cell`` is each slot's cell, -1 if it has none."""
+    """Mean residuals. ``cell`` is each slot's cell, -1 if it has none; ``mass`` is their weight."""
 
     stage: FirstStage
     cell: Array
@@ -30,7 +32,7 @@ class CellMeans:
     estimate: Array
 
     @classmethod
-    def of(cls, stage: FirstStage, residuals: list[Array], included: Array) -> CellMeans:
+    def of(cls, stage: FirstStage, included: Array) -> CellMeans:
         pieces = stage.model.pieces
         included = included & (pieces.counts > 0)
         cell = np.full(pieces.n_slots, -1)
@@ -38,11 +40,21 @@ class CellMeans:
         weights = [part.weights for part in pieces.parts]
         slot_weights = slot_totals(pieces.parts, weights, pieces.n_slots)
         mass = group_totals(cell, slot_weights)
-        totals = group_totals(cell, slot_dots(pieces.parts, weights, residuals, pieces.n_slots))
-        return cls(stage, cell, slot_weights, mass, totals / mass)
+        slot_sums = slot_dots(pieces.parts, weights, stage.residuals, pieces.n_slots)
+        return cls(stage, cell, slot_weights, mass, estimate=group_totals(cell, slot_sums) / mass)
 
     def __len__(self) -> int:
         return len(self.mass)
+
+    @property
+    def event(self) -> Array:
+        return np.asarray(self.stage.event[first_positions(self.cell)])
+
+    @cached_property
+    def squared_weights(self) -> Array:
+        """Each cell's Σw²."""
+        parts = self.stage.parts
+        return self.total(slot_totals(parts, [part.weights**2 for part in parts], len(self.cell)))
 
     def total(self, by_slot: Array) -> Array:
         return group_totals(self.cell, by_slot)
@@ -54,46 +66,55 @@ class CellMeans:
         """Slots × cells: the given values over the cell's mass."""
         return indicator(self.cell, len(self), ratio(by_slot, self.by_slot(self.mass)))
 
-    def cells(self, random_mass: bool) -> Cells:
+    def mean(self, by_slot: Array) -> Array:
+        return self.total(self.slot_weights * by_slot) / self.mass
+
+    def cells(self) -> Cells:
         stage, pieces = self.stage, self.stage.model.pieces
-        slot = np.zeros(len(self) + 1, dtype=np.intp)
-        slot[self.cell] = np.arange(pieces.n_slots)
-        slot, period = slot[:-1], pieces.period
+        slot = first_positions(self.cell)
+        controls = np.bincount(pieces.period, pieces.counts * ~stage.exposed)
         return Cells.of(
             stage.event[slot],
             self.estimate,
             cohort=stage.cohort[slot],
             time=stage.model.time[slot],
             mass=self.mass,
-            mass_parameter=len(self) + np.arange(len(self)) if random_mass else -1,
             n_treated=self.total(pieces.counts),
-            n_control=np.bincount(period, pieces.counts * ~stage.exposed)[period[slot]],
+            n_control=controls[pieces.period[slot]],
         )
 
-    def mean(self, by_slot: Array) -> Array:
-        return self.total(self.slot_weights * by_slot) / self.mass
+    def first_stage_loading(self) -> tuple[Solution, Matrix]:
+        """Return two factors of the first stage's scores × cells.
 
-    def placement(self, first_slot: int, first_covariate: int, fitted: Array) -> Matrix:
-        """Features × a regression's scores, which are one per fitted slot and one per covariate."""
-        n_slots, n_covariates = len(self.cell), self.stage.solution.n_covariates
-        slots, covariates = np.flatnonzero(fitted), np.arange(n_covariates)
-        entries = [
-            (first_slot + slots, slots, np.array(1.0)),
-            (first_covariate + covariates, n_slots + covariates, np.array(1.0)),
-        ]
-        return assemble(entries, (first_covariate + n_covariates, n_slots + n_covariates))
-
-    def first_stage_link(self, fitted: Array, first_covariate: int) -> Link:
-        within, solution, n_slots = self.stage.within, self.stage.solution, len(self.cell)
+        The second is each cell's mean regressors, negated since predictions are subtracted, and
+        the first solves the normal equations for them.
+        """
+        within, n_slots = self.stage.within, len(self.cell)
+        regressors = _regressors(self.stage)
         entries = []
         for basis, columns in zip(within.bases, within.columns, strict=True):
             part = basis.part
             entries += basis.slot_gram(part.weights)
-            for at, column in enumerate(columns[:-1], start=n_slots):
-                entries.append(
-                    (np.array(at), part.slots, part.layout.slot_dot(part.weights, column))
-                )
-        totals = across.total(assemble(entries, (solution.shape[0], n_slots))) @ self.averaging(
-            -1.0
-        )
-        return Link(0, 0, (self.placement(0, first_covariate, fitted), solution, totals))
+            for row, covariate in zip(regressors.positions("covariates"), columns, strict=False):
+                totals = part.layout.slot_dot(part.weights, covariate)
+                entries.append((np.array(row), part.slots, totals))
+        by_slot = across.total(assemble(entries, (regressors.size, n_slots)))
+        return self.stage.solution, by_slot @ self.averaging(-1.0)
+
+
+def regression_scores(
+    stage: FirstStage, features: Blocks, by_slot: str = "residuals", summed: str = "covariates"
+) -> Matrix:
+    """Features × a regression's scores: pick the fitted slots of one block, and all of another."""
+    regressors, one = _regressors(stage), np.array(1.0)
+    fitted = stage.fitted
+    entries = [
+        (features.positions(by_slot)[fitted], regressors.positions("slots")[fitted], one),
+        (features.positions(summed), regressors.positions("covariates"), one),
+    ]
+    return assemble(entries, (features.size, regressors.size))
+
+
+def _regressors(stage: FirstStage) -> Blocks:
+    """Name the scores that a ``Solution`` takes."""
+    return Blocks(slots=len(stage.fitted), covariates=stage.solution.n_covariates)

@@ -40,7 +40,9 @@ def base_period_fact(cells: Cells, ends: Ends | None) -> str:
     low, high = ends or (None, None)
     if low is not None:
         fact += f"; event {low:g} includes all earlier ones"
-    return fact + ("" if high is None else f"; event {high:g} includes all later ones")
+    if high is not None:
+        fact += f"; event {high:g} includes all later ones"
+    return fact
 
 
 def unidentified(cells: Cells) -> list[Note]:

@@ -176,7 +176,7 @@ class LeastSquares(Method):
         scores = self.collector(model.panel, solution.shape[0], way)
         for at, part in enumerate(track(model.pieces.parts, "Standard errors")):
             weighted = part.weights * residuals[at]
-            scores.add_part(part, [weighted], covariate_scores(within, at, weighted), way)
+            scores.add_part(part, [weighted], covariate_scores(within, at, part.weights, residuals[at]), way)
         link = Link(0, 0, (CoefficientLoading(solution, slice(None), np.sqrt(factor)),))
         return scores.influence(link)
 

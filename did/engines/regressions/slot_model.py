@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -37,7 +38,28 @@ class SlotFit:
 
 
 @dataclass(frozen=True)
+class Prediction:
+    """One part's rows under some coefficients. ``terms`` are z = (1, x)."""
+
+    part: Part
+    terms: list[Array]
+    outcome: Array
+    response: Response
+
+    @cached_property
+    def residuals(self) -> Array:
+        return np.asarray(self.outcome - self.response.mean)
+
+    @cached_property
+    def score(self) -> Array:
+        """The derivative of each row's quasi-likelihood in its index."""
+        return np.asarray(self.part.weights * self.response.gain * self.residuals)
+
+
+@dataclass(frozen=True)
 class SlotModel:
+    """``outcomes`` are laid out like the parts, and ``dummies`` is E."""
+
     pieces: Split
     outcomes: list[Array]
     dummies: Matrix
@@ -57,52 +79,57 @@ class SlotModel:
         by_slot = (self.dummies @ coefficients.T).T
         for part in self.pieces.parts:
             terms = [np.ones((1,) * part.outcome.ndim), *part.covariates]
-            index = sum(z * part.spread(own) for z, own in zip(terms, by_slot, strict=True))
+            index = sum(z * part.spread(slope) for z, slope in zip(terms, by_slot, strict=True))
             yield part, terms, np.broadcast_to(index * (part.weights > 0), part.layout.shape)
 
-    def responses(self, coefficients: Array) -> Iterator[tuple[Part, list[Array], Response]]:
-        for part, terms, index in self.indices(coefficients):
-            yield part, terms, response(self.family, index)
-
-    def scores(self, coefficients: Array) -> Iterator[tuple[Part, list[Array], Response, Array]]:
-        """Yield the same, with the derivative of each row's quasi-likelihood in its index."""
-        for (part, terms, own), y in zip(self.responses(coefficients), self.outcomes, strict=True):
-            yield part, terms, own, part.weights * own.gain * (y - own.mean)
+    def predictions(self, coefficients: Array) -> Iterator[Prediction]:
+        indices = self.indices(coefficients)
+        for (part, terms, index), outcome in zip(indices, self.outcomes, strict=True):
+            yield Prediction(part, terms, outcome, response(self.family, index))
 
     def means(self, coefficients: Array) -> tuple[Array, Array]:
         """Return each slot's total of fitted means, and its gradient as terms × slots."""
-        totals = np.zeros((1 + self.n_terms, self.pieces.n_slots))
-        for part, terms, own in self.responses(coefficients):
-            for total, values in zip(
-                totals, [own.mean, *(own.slope * z for z in terms)], strict=True
-            ):
-                total[part.slots] += part.layout.by_slot(part.weights * values)
-        return totals[0], totals[1:]
+        totals = np.zeros(self.pieces.n_slots)
+        gradient = np.zeros((self.n_terms, self.pieces.n_slots))
+        for rows in self.predictions(coefficients):
+            part, by_slot = rows.part, rows.part.layout.by_slot
+            totals[part.slots] += by_slot(part.weights * rows.response.mean)
+            for j, z in enumerate(rows.terms):
+                gradient[j, part.slots] += by_slot(part.weights * (rows.response.slope * z))
+        return totals, gradient
 
     def _derivatives(self, coefficients: Array) -> tuple[Array, Array]:
-        sums = np.zeros((self.n_terms, self.n_terms + 1, self.pieces.n_slots))
-        for part, terms, own, score in self.scores(coefficients):
-            weights = part.weights * own.gain * own.slope
-            for row, z in zip(sums, terms, strict=True):
-                for total, values in zip(row, [*(weights * x for x in terms), score], strict=True):
-                    total[part.slots] += part.layout.by_slot(z * values)
-        dummies = self.dummies
-        blocks = [[dense(dummies.T @ (dummies * own[:, None])) for own in row[:-1]] for row in sums]
-        return np.block(blocks), (dummies.T @ sums[:, -1].T).T.ravel()
+        """Return the information matrix and the score, over (terms, dummies)."""
+        n_terms, n_slots, dummies = self.n_terms, self.pieces.n_slots, self.dummies
+        information, score = np.zeros((n_terms, n_terms, n_slots)), np.zeros((n_terms, n_slots))
+        for rows in self.predictions(coefficients):
+            slots, by_slot = rows.part.slots, rows.part.layout.by_slot
+            weights = rows.part.weights * rows.response.gain * rows.response.slope
+            weighted = [weights * z for z in rows.terms]
+            for j, z in enumerate(rows.terms):
+                score[j, slots] += by_slot(z * rows.score)
+                for k in range(n_terms):
+                    information[j, k, slots] += by_slot(z * weighted[k])
+        blocks = [
+            [dense(dummies.T @ (dummies * sums[:, None])) for sums in row] for row in information
+        ]
+        return np.block(blocks), (dummies.T @ score.T).T.ravel()
 
     def fit(self, start: Array) -> SlotFit:
         """Fisher scoring. Where a slot's outcomes are all at a bound, its mean goes to it."""
-        coefficients, converged, scale = start, False, 0.0
-        for done in track(range(2 if self.family == "linear" else MAX_STEPS), "Fitting"):
+        is_linear = self.family == "linear"
+        coefficients, converged, scale = start, is_linear, 0.0
+        # A linear model's second step only removes rounding.
+        for _ in track(range(2 if is_linear else MAX_STEPS), "Fitting"):
             information, score = self._derivatives(coefficients)
             kept, bread, free = invert(information, np.diag(information))
-            step, scale = (bread @ score).reshape(start.shape), scale or information[0, 0]
-            if self.family == "linear":  # the second step only removes rounding
-                converged = bool(done)
-            elif converged := bool(score @ step.ravel() < _DECREMENT * scale):
-                break
-            else:
+            step = (bread @ score).reshape(start.shape)
+            if not is_linear:
+                scale = scale or information[0, 0]
+                converged = bool(score @ step.ravel() < _DECREMENT * scale)
+                if converged:
+                    break
                 move = max(np.abs(index).max() for _, _, index in self.indices(step))
                 step *= min(1, _MAX_MOVE / move)
             coefficients = coefficients + step
-        return SlotFit(coefficients, bread, int(kept.sum()), free, converged)
+        return SlotFit(coefficients, bread, rank=int(kept.sum()), free=free, converged=converged)

@@ -28,53 +28,98 @@ class Stack:
     periods: Array
 
 
-def stack_up(panel: Panel, stacks: list[Stack], reweight: bool) -> Panel:
-    index, design = panel.index, panel.design
-    stack, source = _members(panel, stacks)
+@dataclass(frozen=True)
+class _Copies:
+    """For each position on the stacked panel's first axis, its ``stack`` and its ``source``.
 
-    def take(values: Array) -> Array:
-        return values if len(values) == 1 else values[source]
+    Positions are units on a grid, and otherwise rows.
+    """
 
-    def along(codes: Array) -> Array:
-        return codes[:, None] if index.is_grid else codes
+    panel: Panel
+    stack: Array
+    source: Array
 
-    unit = index.unit.ravel()[source]
-    copy = crossed(stack, unit)
-    first = first_positions(copy)
-    copies = RowIndex(index.units[unit[first]], index.timeline, along(copy), take(index.period))
-    code, dates = panel.cohorts.code[unit[first]], panel.cohorts.dates
-    is_treated = code == np.array([own.cohort for own in stacks])[stack[first]]
-    cohorts = Cohorts.of(np.where(is_treated, code, len(dates) - 1), dates, panel.cohorts.labels)
+    @classmethod
+    def of(cls, panel: Panel, stacks: list[Stack]) -> _Copies:
+        index = panel.index
+        cohort = panel.cohorts.code[index.unit.ravel()]
+        members = [
+            stack.cohorts[cohort] & (index.is_grid or stack.periods[index.period])
+            for stack in stacks
+        ]
+        if np.sum(members) * np.prod(index.shape[1:]) > MAX_STACKED_ROWS:
+            raise DidError(
+                f"The stacks would pass {MAX_STACKED_ROWS:,} rows. Use method='att_gt'."
+            )
+        stack, source = np.nonzero(members)
+        return cls(panel, stack, source)
 
-    def within_stacks(effect: Effect) -> Effect:
-        if effect.term.columns == (panel.spec.unit,):
+    def take(self, values: Array) -> Array:
+        """Copy a row array of the panel."""
+        return values if len(values) == 1 else values[self.source]
+
+    def as_rows(self, codes: Array) -> Array:
+        """Make a row array of one code per position."""
+        return codes[:, None] if self.panel.index.is_grid else codes
+
+    def units(self, stacks: list[Stack]) -> tuple[RowIndex, Cohorts]:
+        """Number the copies of the units. Outside its cohort's stack, a copy is never treated."""
+        index, cohorts = self.panel.index, self.panel.cohorts
+        unit = index.unit.ravel()[self.source]
+        copy = crossed(self.stack, unit)
+        first = first_positions(copy)
+        copies = RowIndex(
+            index.units[unit[first]], index.timeline, self.as_rows(copy), self.take(index.period)
+        )
+        code, never = cohorts.code[unit[first]], len(cohorts.dates) - 1
+        is_treated = code == np.array([stack.cohort for stack in stacks])[self.stack[first]]
+        return copies, Cohorts.of(np.where(is_treated, code, never), cohorts.dates, cohorts.labels)
+
+    def effect(self, effect: Effect, copies: RowIndex) -> Effect:
+        """Give each stack its own levels of a fixed effect."""
+        if effect.term.columns == (self.panel.spec.unit,):
             return Effect(effect.term, (copies.unit,))
-        factors = [copies.period if own is index.period else take(own) for own in effect.factors]
+        factors = [
+            copies.period if codes is self.panel.index.period else self.take(codes)
+            for codes in effect.factors
+        ]
         term = replace(effect.term, columns=(" stack", *effect.term.columns))
-        return Effect(term, (along(stack), *factors))
+        return Effect(term, (self.as_rows(self.stack), *factors))
 
-    def shared_by_copies(way: Clustering) -> Clustering:
-        codes = np.arange(way.size).reshape(index.shape) if way.codes is None else way.codes
-        return Clustering(way.name, take(codes), way.size)
+    def clustering(self, way: Clustering) -> Clustering:
+        """Keep all copies of a row in that row's cluster."""
+        codes = way.codes
+        if codes is None:
+            codes = np.arange(way.size).reshape(self.panel.index.shape)
+        return Clustering(way.name, self.take(codes), way.size)
 
-    windows = np.array([own.periods for own in stacks])
+
+def stack_up(panel: Panel, stacks: list[Stack], reweight: bool) -> Panel:
+    copies = _Copies.of(panel, stacks)
+    index, cohorts = copies.units(stacks)
+    stack = copies.as_rows(copies.stack)
+    treatment = None if panel.design.is_absorbing else copies.take(panel.treatment)
+    windows = np.array([each.periods for each in stacks])
+    _, *effects = all_effects(panel)  # the copies are the units, so their effects are implied
     stacked = Panel(
         spec=panel.spec,
-        index=copies,
-        design=Design(design.kind, cohorts, None if design.is_absorbing else take(panel.treatment)),
-        outcome=take(panel.outcome),
-        weights=take(panel.weights),
-        covariates={name: take(values) for name, values in panel.covariates.items()},
-        effects=tuple(map(within_stacks, all_effects(panel)[1:])),
-        clusters=tuple(map(shared_by_copies, panel.clusters)),
-        used=take(panel.used) & windows[along(stack), copies.period],
+        index=index,
+        design=Design(panel.design.kind, cohorts, treatment),
+        outcome=copies.take(panel.outcome),
+        weights=copies.take(panel.weights),
+        covariates={name: copies.take(values) for name, values in panel.covariates.items()},
+        effects=tuple(copies.effect(effect, index) for effect in effects),
+        clusters=tuple(map(copies.clustering, panel.clusters)),
+        used=copies.take(panel.used) & windows[stack, index.period],
         notes=(),
     )
-    if reweight and index.is_grid:  # the weights give the ATT only on balanced stacks
-        seen = windows[:, panel.periods].sum(axis=1)[stack]
+    if not reweight:
+        return stacked
+    if panel.index.is_grid:  # the weights give the ATT only on balanced stacks
+        n_periods = windows[:, panel.periods].sum(axis=1)[copies.stack]
         why = "that lack a period of their window, which reweight= needs"
-        stacked = stacked.drop_units(stacked.rows_by_unit < seen, "unbalanced", why)
-    return _reweighted(stacked, along(stack)) if reweight else stacked
+        stacked = stacked.drop_units(stacked.rows_by_unit < n_periods, "unbalanced", why)
+    return _reweighted(stacked, stack)
 
 
 def copied(panel: Panel, stacked: Panel) -> Array:
@@ -85,26 +130,14 @@ def copied(panel: Panel, stacked: Panel) -> Array:
     return marked
 
 
-def _members(panel: Panel, stacks: list[Stack]) -> tuple[Array, Array]:
-    """Pair each stack with positions on the first axis, which are units on a grid, else rows."""
-    index = panel.index
-    cohort = panel.cohorts.code[index.unit.ravel()]
-    members = [own.cohorts[cohort] & (index.is_grid or own.periods[index.period]) for own in stacks]
-    if np.sum(members) * np.prod(index.shape[1:]) > MAX_STACKED_ROWS:
-        raise DidError(f"The stacks would pass {MAX_STACKED_ROWS:,} rows. Use method='att_gt'.")
-    stack, source = np.nonzero(members)
-    return stack, source
-
-
 def _reweighted(stacked: Panel, stack: Array) -> Panel:
     """Give the controls of each stack and period the total weight of its treated."""
     index = stacked.index
     cell = index.full(crossed(stack, index.period))
     is_treated = np.isfinite(stacked.cohorts.dates)[stacked.cohort_codes]
     weights = index.full(np.where(stacked.used, stacked.weights, 0))
-    treated, control = (
-        np.bincount(cell.ravel(), (weights * own).ravel()) for own in (is_treated, ~is_treated)
-    )
+    treated = np.bincount(cell.ravel(), (weights * is_treated).ravel())
+    control = np.bincount(cell.ravel(), (weights * ~is_treated).ravel())
     weights = weights * np.where(is_treated, control[cell] > 0, ratio(treated, control)[cell])
     why = "in periods that lack the treated or the controls"
     return replace(stacked, weights=weights).drop(weights == 0, "window", why)

@@ -1,0 +1,135 @@
+"""The imputation estimator of Borusyak, Jaravel and Spiess (2024).
+
+Estimand: the mean effect on the treated rows of each cohort and period, and any average of those.
+
+1. Fit Y = α_i + γ_t + X′β on the untreated rows.
+2. Impute Ŷ(0) on the treated rows, where τ̂_it = Y_it − Ŷ_it(0).
+3. Average τ̂_it with the estimand's weights.
+
+The estimate is Σ v_it Y_it, and its conservative variance is Σ_i (Σ_t v_it ε̃_it)². On untreated
+rows ε̃ is the residual; on treated ones it is τ̂_it less its cell's mean under the weights v².
+
+Borusyak, Jaravel and Spiess (2024), "Revisiting event-study designs: robust and efficient
+estimation", Review of Economic Studies.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from did.data.panel import Panel
+from did.engines.base import Fit
+from did.engines.imputation.first_stage import exposed_rows
+from did.engines.imputation.imputing import Imputing, covariate_table, few_treated
+from did.engines.imputation.leads import Leads, fit_leads
+from did.engines.imputation.second_stage import CellMeans, regression_scores
+from did.engines.linear import covariate_scores
+from did.engines.reading import BINARY
+from did.engines.thin_samples import small_cohorts
+from did.engines.traits import Traits, placed
+from did.inference.cells import CellModel, Cells
+from did.inference.estimates import Sampling
+from did.inference.influence import Link
+from did.inference.scores import ScoreCollector
+from did.numerics import Array
+from did.numerics.blocks import Blocks
+from did.numerics.layout import slot_dots
+from did.progress import track
+
+
+@dataclass(frozen=True, kw_only=True)
+class Imputation(Imputing):
+    """Borusyak, Jaravel and Spiess's imputation estimator, with their conservative variance.
+
+    >>> import did
+    >>> res = did.imputation("l_homicide ~ post | sid + year", did.datasets.castle())
+    >>> round(res.att.estimate, 4), round(res.att.std_error, 4)
+    (0.0798, 0.0609)
+
+    Options
+    -------
+    placebos : the number of leads; by default up to five, leaving a reference period.
+    """
+
+    name = "imputation"
+    title = "Imputation, Borusyak, Jaravel and Spiess (2024)"
+    traits = Traits(compared_on=placed(4, *BINARY), on_partitions=("anticipation", "placebos"))
+
+    placebos: int | None = None
+
+    def estimate(self, panel: Panel) -> Fit:
+        panel, stage = self.fit_first_stage(panel)
+        means = CellMeans.of(stage, included=stage.exposed)
+        n_untreated_clusters = _untreated_clusters(panel, self.reach)
+        leads, notes = fit_leads(stage, self.placebos, n_untreated_clusters)
+        cells = means.cells()
+        if leads:
+            cells = Cells.joined([cells, leads.cells])
+
+        features = _features(means, leads)
+        scores = self.collector(panel, features.size)
+        _add_scores(scores, means, leads)
+        influence = scores.influence(*_links(means, leads, features))
+        sampling = Sampling(influence, panel.n_clusters, test_df=n_untreated_clusters - 1)
+        return Fit(
+            panel=panel.noting(*notes, *few_treated(means), *small_cohorts(panel)),
+            model=CellModel(cells, len(cells), panel.span, anticipation=self.reach),
+            sampling=sampling,
+            facts=self.facts(panel, leads.meaning if leads else "no leads"),
+            extras=covariate_table(stage, scores, regression_scores(stage, features), sampling),
+        )
+
+
+def _features(means: CellMeans, leads: Leads | None) -> Blocks:
+    """Name the scores. The regression with leads has residuals, and so scores, of its own."""
+    n_slots, n_covariates = len(means.cell), means.stage.solution.n_covariates
+    return Blocks(
+        residuals=n_slots,
+        lead_residuals=n_slots if leads else 0,
+        covariates=n_covariates,
+        lead_covariates=n_covariates if leads else 0,
+    )
+
+
+def _add_scores(scores: ScoreCollector, means: CellMeans, leads: Leads | None) -> None:
+    """Collect each part's scores, in the order of ``_features``."""
+    within, residuals = means.stage.within, means.stage.residuals
+    centres = _centres(means)
+    lead_residuals = within.residuals(leads.solution) if leads else []
+    for k, basis in enumerate(track(within.bases, "Standard errors")):
+        part = basis.part
+        by_slot = [part.weights * (residuals[k] - part.spread(centres))]
+        summed = covariate_scores(within, k, basis.weights, residuals[k])
+        if leads:
+            by_slot.append(basis.weights * lead_residuals[k])
+            summed += covariate_scores(within, k, basis.weights, lead_residuals[k])
+        scores.add_part(part, by_slot, summed)
+
+
+def _centres(means: CellMeans) -> Array:
+    """Give each treated slot its cell's mean effect under squared weights, and the others 0."""
+    stage = means.stage
+    squares = [part.weights**2 for part in stage.parts]
+    totals = means.total(slot_dots(stage.parts, squares, stage.residuals, len(means.cell)))
+    return means.by_slot(totals / means.squared_weights)
+
+
+def _links(means: CellMeans, leads: Leads | None, features: Blocks) -> list[Link]:
+    """Tie the scores to the effects, through their rows and the first stage, and to the leads."""
+    stage = means.stage
+    parameters = Blocks(effects=len(means), leads=len(leads.cells) if leads else 0)
+    effects = parameters.start("effects")
+    links = [
+        Link(features.start("residuals"), effects, (means.averaging(),)),
+        Link(0, effects, (regression_scores(stage, features), *means.first_stage_loading())),
+    ]
+    if leads:
+        lead_scores = regression_scores(stage, features, "lead_residuals", "lead_covariates")
+        links.append(Link(0, parameters.start("leads"), (lead_scores, leads.loading)))
+    return links
+
+
+def _untreated_clusters(panel: Panel, anticipation: float) -> int:
+    if panel.index.is_grid:  # every unit that is left has an untreated row
+        return panel.n_clusters
+    return panel.within(~exposed_rows(panel, anticipation)).n_clusters
