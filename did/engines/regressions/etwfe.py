@@ -1,8 +1,14 @@
 """Wooldridge's extended two-way fixed effects, linear (2021) and non-linear (2023).
 
-E[Y] = L(cohort effect + period effect + an effect for each treated cohort and period), with every
-effect interacted with the covariates. A cell is the mean of L(index) − L(index without the cell's
-own effect) over its rows. Cohort effects stand in for the units', so none is incidental.
+    E[Y_it | G_i = g, X] = L(α_g + γ_t + τ_gt D_it),
+
+where every effect is also interacted with the covariates, and L is the family's inverse link.
+Estimand: a cell is the mean over its rows of L(index) − L(index without τ_gt), in the outcome's
+units. Cohort effects stand in for the units', so none is incidental.
+
+Wooldridge (2021), "Two-way fixed effects, the two-way Mundlak regression, and
+difference-in-differences estimators"; and (2023), "Simple approaches to nonlinear
+difference-in-differences with panel data", Econometrics Journal.
 """
 
 from __future__ import annotations
@@ -15,19 +21,20 @@ from scipy import sparse
 
 from did.data.panel import Panel
 from did.data.parts import Split, split
-from did.engines.base import Fit, event_unit
+from did.engines.base import Fit, Method, event_unit
 from did.engines.comparison import with_comparison_group
 from did.engines.notes import failed_cells, redundant_covariates
 from did.engines.regressions.events import last_leads
-from did.engines.regressions.least_squares import MAX_REGRESSORS, LeastSquares, combined_ways
+from did.engines.regressions.evidence import compacted
+from did.engines.regressions.least_squares import MAX_REGRESSORS, LeastSquares
 from did.engines.regressions.slot_model import SlotFit, SlotModel
 from did.engines.thin_samples import few_changing, few_clusters, single_unit_cohorts, small_cohorts
-from did.errors import DidError, Note
+from did.errors import DidError
 from did.inference.cells import CellModel, Cells
-from did.inference.estimates import Sampling
-from did.inference.influence import Influence, KnownCovariance, Link
-from did.inference.regression import clustered_factor
+from did.inference.evidence import Offer
+from did.inference.influence import Influence, Link
 from did.numerics import Array
+from did.numerics.blocks import Blocks
 from did.numerics.codes import dummy_codes, first_positions, group_totals
 from did.numerics.layout import slot_totals
 from did.numerics.matrices import dense, indicator
@@ -56,16 +63,15 @@ class Etwfe(LeastSquares):
 
     name = "etwfe"
     title = "Extended two-way fixed effects, Wooldridge (2021, 2023)"
+    offers = Offer.SCORES | Offer.ROW_SCORES | Offer.RESIDUALS
 
     control: Literal["not_yet", "never"] = "not_yet"
     family: Literal["linear", "poisson", "logit", "probit"] = "linear"
 
     def check(self) -> None:
         super().check()
-        if self.vcov == "hc2":
-            raise DidError("etwfe has no vcov='hc2'; sun_abraham has, for the same effects.")
-        if self.vcov == "iid" and self.family != "linear":
-            raise DidError("A quasi-likelihood needs robust errors; drop vcov='iid'.")
+        if Offer.RESIDUALS in self.variance.needs and self.family != "linear":
+            raise DidError(f"A quasi-likelihood needs robust errors; drop vcov={self.vcov!r}.")
         if self.small_sample == "all":
             raise DidError("etwfe has no unit effects to count; drop small_sample='all'.")
 
@@ -75,61 +81,71 @@ class Etwfe(LeastSquares):
         panel, dates, stand_in = with_comparison_group(panel.complete(), anticipation=0)
         panel = panel.noting(*redundant_covariates(panel), *small_cohorts(panel))
         panel = panel.noting(*few_changing(panel), *few_clusters(panel))
-        keys, covariates = [panel.cohort_codes], panel.covariates.values()
-        pieces = split(self._for_scores(panel), keys, list(covariates))
-        cohort, time = dates[pieces.cohort], panel.index.timeline.points[pieces.period]
-        cell, is_base = self._cells(pieces, time - cohort)
-        model, n_shared = self._model(pieces, cohort, np.where(is_base, -1, cell))
-        fit = self._fitted(model)
-        weights = slot_totals(pieces.parts, [part.weights for part in pieces.parts], len(cell))
-        values, gradient = _effects(model, fit, n_shared, cell, weights)
-        first = first_positions(cell)
-        controls = np.bincount(pieces.period, pieces.counts * (cell < 0))
-        cells = Cells.of(
-            (time - cohort)[first],
-            np.where(is_base[first], 0, values),
-            cohort=cohort[first],
-            time=time[first],
-            mass=group_totals(cell, weights),
-            n_treated=group_totals(cell, pieces.counts),
-            n_control=controls[pieces.period[first]],
-            reference=is_base[first],
-            reason=np.where(np.isnan(values) & ~is_base[first], _UNKNOWN, "").astype(object),
+        pieces = split(self.for_scores(panel), [panel.cohort_codes], [*panel.covariates.values()])
+        layout = self._layout(pieces, dates)
+        model, dummies = self._model(layout)
+        fit = self._fitted(model, dummies)
+        effects, gradient = _effects(model, fit, dummies, layout)
+        cells = layout.cells(effects)
+        evidence = _Evidence(
+            method=self,
+            model=model,
+            fit=fit,
+            gradient=gradient,
+            n_rows=panel.n_rows,
+            n_clusters=panel.n_clusters,
+            factor=self.small_sample_factor(panel, fit.rank),
         )
-        influence, notes = self._influence(panel, model, fit, gradient)
+        uncertainty = self.variance.measure(evidence)
+        notes = [*uncertainty.notes, *failed_cells(panel, cells), *single_unit_cohorts(panel)]
         return Fit(
-            panel.noting(*notes, *failed_cells(panel, cells), *single_unit_cohorts(panel)),
-            CellModel(cells, len(cells), panel.span),
-            Sampling(influence, panel.n_clusters),
-            self._facts(panel, stand_in),
+            panel=panel.noting(*notes),
+            model=CellModel(cells, len(cells), panel.span),
+            sampling=uncertainty.sampling,
+            facts=self.error_facts(uncertainty) | self._facts(panel, stand_in),
         )
 
-    def _cells(self, pieces: Split, event: Array) -> tuple[Array, Array]:
-        """Number the slots that get a row of their own, and mark those that are a base period."""
+    def _layout(self, pieces: Split, dates: Array) -> _Layout:
+        cohort = dates[pieces.cohort]
+        time = pieces.panel.index.timeline.points[pieces.period]
+        event = time - cohort
         in_cell = np.isfinite(event) & (pieces.counts > 0)
         if not np.any(in_cell & (event >= 0)):
             raise pieces.panel.error("No treated row has a comparison group.")
-        in_cell &= (event >= 0) | (self.control == "never")
-        cell = dummy_codes(in_cell, pieces.cohort, pieces.period)
-        return cell, last_leads(pieces.cohort, np.where(in_cell, event, np.nan))
+        if self.control == "not_yet":
+            in_cell &= event >= 0
+        weights = [part.weights for part in pieces.parts]
+        return _Layout(
+            pieces=pieces,
+            cohort=cohort,
+            time=time,
+            cell=dummy_codes(in_cell, pieces.cohort, pieces.period),
+            is_base=last_leads(pieces.cohort, np.where(in_cell, event, np.nan)),
+            weights=slot_totals(pieces.parts, weights, pieces.n_slots),
+        )
 
-    def _model(self, pieces: Split, cohort: Array, cell: Array) -> tuple[SlotModel, int]:
-        """Return the model, and how many of its dummies come before those of the cells."""
-        present, panel = pieces.counts > 0, pieces.panel
-        codes = [dummy_codes(present, own) for own in (cohort, pieces.period)]
-        codes.append(dummy_codes(cell >= 0, cell))
-        blocks = [indicator(own, int(own.max()) + 1) for own in codes]
-        dummies = sparse.csr_array(sparse.hstack(blocks))
-        if (size := dummies.shape[1] * (1 + len(panel.covariates))) > MAX_REGRESSORS:
+    def _model(self, layout: _Layout) -> tuple[SlotModel, Blocks]:
+        """Return the model, and the names of its dummies."""
+        pieces, panel = layout.pieces, layout.pieces.panel
+        present = pieces.counts > 0
+        codes = {
+            "cohorts": dummy_codes(present, layout.cohort),
+            "periods": dummy_codes(present, pieces.period),
+            "cells": dummy_codes((layout.cell >= 0) & ~layout.is_base, layout.cell),
+        }
+        sizes = {name: int(code.max()) + 1 for name, code in codes.items()}
+        dummies = Blocks(**sizes)
+        size = dummies.size * (1 + len(panel.covariates))
+        if size > MAX_REGRESSORS:
             raise DidError(
                 f"etwfe would need {size:,} coefficients; the limit is {MAX_REGRESSORS:,}. "
                 "method='imputation' has no such limit."
             )
+        matrix = sparse.hstack([indicator(codes[name], sizes[name]) for name in codes])
         outcomes = [part.outcome for part in pieces.parts]
         if self.family != "linear":
             outcomes = pieces.gather(self._checked_outcome(panel))
-        n_shared = dummies.shape[1] - blocks[-1].shape[1]
-        return SlotModel(pieces, outcomes, dummies, self.family), n_shared
+        return SlotModel(pieces, outcomes, sparse.csr_array(matrix), self.family), dummies
 
     def _checked_outcome(self, panel: Panel) -> Array:
         values = panel.on_rows(panel.outcome)
@@ -141,35 +157,17 @@ class Etwfe(LeastSquares):
             )
         return panel.outcome
 
-    def _fitted(self, model: SlotModel) -> SlotFit:
-        panel, start = model.pieces.panel, np.zeros((model.n_terms, model.dummies.shape[1]))
-        if self.family == "poisson":  # the first dummies are the cohorts'
-            n_cohorts = int(model.dummies.argmax(axis=1).max()) + 1
-            start[0, :n_cohorts] = np.log(panel.on_rows(panel.outcome).mean())
-        if not (fit := model.fit(start)).converged:
+    def _fitted(self, model: SlotModel, dummies: Blocks) -> SlotFit:
+        panel, start = model.pieces.panel, np.zeros((model.n_terms, dummies.size))
+        if self.family == "poisson":
+            start[0, dummies["cohorts"]] = np.log(panel.on_rows(panel.outcome).mean())
+        fit = model.fit(start)
+        if not fit.converged:
             raise panel.error(
                 f"The {self.family} fit does not converge: the covariates may predict some "
                 "outcomes perfectly. Use fewer of them."
             )
         return fit
-
-    def _influence(
-        self, panel: Panel, model: SlotModel, fit: SlotFit, gradient: Array
-    ) -> tuple[Influence, list[Note]]:
-        if np.isnan(factor := clustered_factor(panel.n_rows, fit.rank, panel.n_clusters)):
-            raise panel.error(f"{panel.n_rows} rows are too few for {fit.rank} coefficients.")
-        factor, loading = 1.0 if self.small_sample == "none" else factor, fit.bread @ gradient
-        if self.vcov == "iid":
-            rows = zip(model.scores(fit.coefficients), model.outcomes, strict=True)
-            squares = sum(np.sum(score * (y - own.mean)) for (*_, own, score), y in rows)
-            return KnownCovariance(gradient.T @ loading * factor * squares / panel.n_rows), []
-        link, sandwiches = Link(0, 0, (model.expansion, loading * np.sqrt(factor))), []
-        for way in range(len(model.pieces.panel.clusters)):
-            scores = self.collector(model.pieces.panel, model.expansion.shape[0], way)
-            for part, terms, _, score in model.scores(fit.coefficients):
-                scores.add_part(part, [score * z for z in terms], way=way)
-            sandwiches.append(scores.influence(link))
-        return combined_ways(sandwiches, gradient.shape[1])
 
     def _facts(self, panel: Panel, stand_in: str | None) -> dict[str, str]:
         never = f"the last cohort ({stand_in})" if stand_in else "never treated"
@@ -182,26 +180,93 @@ class Etwfe(LeastSquares):
                 f"{self.family}: trends are parallel in the {_SCALES[self.family]} of the mean; "
                 f"effects are in units of {panel.spec.outcome}"
             )
-        return self.facts() | facts | {"Event time": event_unit(panel)}
+        return facts | {"Event time": event_unit(panel)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Layout:
+    """Each slot's cohort, time and weight, its ``cell`` or -1, and whether it is a base period."""
+
+    pieces: Split
+    cohort: Array
+    time: Array
+    cell: Array
+    is_base: Array
+    weights: Array
+
+    def cells(self, effects: Array) -> Cells:
+        pieces, first = self.pieces, first_positions(self.cell)
+        is_base = self.is_base[first]
+        controls = np.bincount(pieces.period, pieces.counts * (self.cell < 0))
+        return Cells.of(
+            (self.time - self.cohort)[first],
+            np.where(is_base, 0, effects),
+            cohort=self.cohort[first],
+            time=self.time[first],
+            mass=group_totals(self.cell, self.weights),
+            n_treated=group_totals(self.cell, pieces.counts),
+            n_control=controls[pieces.period[first]],
+            reference=is_base,
+            reason=np.where(np.isnan(effects) & ~is_base, _UNKNOWN, "").astype(object),
+        )
 
 
 def _effects(
-    model: SlotModel, fit: SlotFit, n_shared: int, cell: Array, weights: Array
+    model: SlotModel, fit: SlotFit, dummies: Blocks, layout: _Layout
 ) -> tuple[Array, Array]:
     """Return each cell's mean effect, NaN where the data do not give it, and their gradient."""
-    is_shared = np.arange(fit.coefficients.shape[1]) < n_shared
-    mass = np.bincount(cell + 1, weights)
-    averaging = indicator(cell, len(mass) - 1, 1 / mass[cell + 1].clip(min=1e-300))
+    is_shared = np.ones(dummies.size, dtype=bool)
+    is_shared[dummies["cells"]] = False
+    mass = group_totals(layout.cell, layout.weights)
+    averaging = indicator(layout.cell, len(mass), 1 / mass[layout.cell])
 
     def gradient_of(slopes: Array) -> Array:
-        return dense(model.expansion.T @ sparse.vstack([averaging * s[:, None] for s in slopes]))
+        by_term = [averaging * slope[:, None] for slope in slopes]
+        return dense(model.expansion.T @ sparse.vstack(by_term))
 
     treated, slopes = model.means(fit.coefficients)
     untreated, shared_slopes = model.means(fit.coefficients * is_shared)
     gradient = gradient_of(slopes)
     gradient -= gradient_of(shared_slopes) * np.tile(is_shared, model.n_terms)[:, None]
     # Without the cell's effect, a mean at a bound of the outcome's range tells nothing.
-    is_open = shared_slopes[0] @ averaging > 1e-9 * slopes[0].sum() / weights.sum()
-    size = np.abs(fit.free).reshape(model.n_terms, -1).max(axis=1).repeat(len(is_shared))
+    is_open = shared_slopes[0] @ averaging > 1e-9 * slopes[0].sum() / layout.weights.sum()
+    size = np.abs(fit.free).reshape(model.n_terms, -1).max(axis=1).repeat(dummies.size)
     is_known = np.abs(fit.free @ gradient) <= 1e-6 * (size @ np.abs(gradient))
     return np.where(is_known & is_open, (treated - untreated) @ averaging, np.nan), gradient
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Evidence:
+    """The cells' scores and bread, by the delta method. ``gradient`` is coefficients × cells."""
+
+    method: Method
+    model: SlotModel
+    fit: SlotFit
+    gradient: Array
+    n_rows: int
+    n_clusters: int
+    factor: float
+    df: float = np.inf
+    test_df: float = np.inf
+
+    @property
+    def n_parameters(self) -> int:
+        return int(self.gradient.shape[1])
+
+    def influences(self) -> list[Influence]:
+        model, panel = self.model, self.model.pieces.panel
+        loading = self.fit.bread @ self.gradient * np.sqrt(self.factor)
+        sandwiches = []
+        for way in range(len(panel.clusters)):
+            scores = self.method.collector(panel, model.n_terms * model.pieces.n_slots, way)
+            for rows in model.predictions(self.fit.coefficients):
+                scores.add_part(rows.part, [rows.score * z for z in rows.terms], way=way)
+            sandwiches.append(scores.influence(Link(0, 0, (model.expansion, loading))))
+        return compacted(sandwiches, self.n_parameters)
+
+    def bread(self) -> Array:
+        return np.asarray(self.gradient.T @ (self.fit.bread @ self.gradient))
+
+    def sum_of_squares(self) -> float:
+        predictions = self.model.predictions(self.fit.coefficients)
+        return float(sum(np.sum(rows.score * rows.residuals) for rows in predictions))

@@ -4,13 +4,32 @@ from __future__ import annotations
 
 import numpy as np
 
+from did.data.panel import Panel
+from did.engines.linear import LinearModel
+from did.engines.regressions.least_squares import Regression
 from did.errors import DidError, Note, counted, listing
 from did.inference.cells import Cells
+from did.inference.estimates import Sampling
 from did.numerics import Array
-from did.numerics.codes import group_max
+from did.numerics.codes import dummy_codes, first_positions, group_max
 
 Ends = tuple[float | None, float | None]
 References = float | tuple[float, ...]
+
+
+def cohort_keys(panel: Panel) -> list[Array]:
+    """Return what slots must tell apart: cohorts, and the rows after a treatment has ended."""
+    if panel.design.is_absorbing:
+        return [panel.cohort_codes]
+    return [panel.cohort_codes, (panel.treatment == 1).astype(np.intp)]
+
+
+def has_left(model: LinearModel, event: Array) -> Array:
+    """Mark the untreated slots after adoption, in a model on ``cohort_keys``."""
+    if model.panel.design.is_absorbing:
+        return np.zeros(len(event), dtype=bool)
+    is_treated = model.pieces.by_slot((model.panel.treatment == 1).astype(np.intp)) == 1
+    return np.asarray((event >= 0) & ~is_treated)
 
 
 def binned(event: Array, ends: Ends | None) -> Array:
@@ -54,3 +73,19 @@ def unidentified(cells: Cells) -> list[Note]:
         "reference."
     )
     return [Note("failed cells", message, cells=int(failed.sum()))] if failed.any() else []
+
+
+def event_cells(
+    model: LinearModel, event: Array, regressor: Array, dynamic: Regression
+) -> tuple[Cells, Sampling]:
+    """Make one cell of each event time, the reference ones included."""
+    row = dummy_codes(np.isfinite(event), event)
+    first = first_positions(row)
+    values, sampling = dynamic.as_cells(regressor[first])
+    cohort = model.pieces.cohort
+    # A binned end holds each unit several times, so count its fullest period in each cohort.
+    by_period = np.zeros((len(first) + 1, cohort.max() + 1, model.pieces.period.max() + 1))
+    np.add.at(by_period, (row, cohort, model.pieces.period), model.pieces.counts)
+    counts = by_period[:-1].max(axis=2).sum(axis=1)
+    cells = Cells.of(event[first], values, reference=regressor[first] < 0, n_treated=counts)
+    return cells, sampling

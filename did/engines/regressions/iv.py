@@ -1,7 +1,14 @@
-"""IV-DID (textbook, section 3.8): two-stage least squares with unit and period effects.
+"""IV-DID: two-stage least squares with unit and period effects.
 
-With two periods and a binary instrument it is the Wald-DID: the DID of the outcome over the DID of
-the treatment, which is the compliers' mean effect.
+Estimand: the effect on the compliers, whose treatment the instrument Z moves. With Y, D and Z net
+of the effects and covariates,
+
+    β = (Σ w Z Y / Σ w Z²) / (Σ w Z D / Σ w Z²),
+
+the reduced form over the first stage. With two periods and a binary instrument it is the Wald-DID:
+the DID of the outcome over the DID of the treatment.
+
+De Chaisemartin and D'Haultfœuille's textbook, section 3.8.
 """
 
 from __future__ import annotations
@@ -18,10 +25,11 @@ from did.engines.instruments import require_first_stage, stage_reports
 from did.engines.linear import LinearModel
 from did.engines.notes import collinear_covariates, has_always_treated
 from did.engines.reading import ANY_DESIGN
-from did.engines.regressions.least_squares import LeastSquares
-from did.engines.thin_samples import changing_clusters, few_that
+from did.engines.regressions.least_squares import without_singletons
+from did.engines.thin_samples import changing_clusters, few_clusters, few_that
 from did.engines.traits import Traits
 from did.errors import DidError, Note
+from did.inference.estimates import Estimates
 from did.inference.ratios import quotient
 from did.inference.regression import clustered_factor
 from did.numerics import Array
@@ -65,58 +73,103 @@ class Iv(Method):
             raise DidError("iv needs instrument=, a column that moves the treatment.")
 
     def estimate(self, panel: Panel) -> Fit:
-        from linearmodels import IV2SLS
-
-        panel = LeastSquares().linear_model(panel.complete(), [], [])[0]  # without its singletons
-        instrument, used = panel.columns["instrument"], panel.index.full(panel.used)
-        y, solution, n_parameters = _net_of_effects(panel, panel.outcome)
-        d, z = (_net_of_effects(panel, own * 1.0)[0] for own in (panel.treatment, instrument))
-        weights = panel.index.full(panel.weights)[used]
-        if np.std(z) <= 1e-9 * np.std(instrument[used]) or np.ptp(instrument[used]) == 0:
-            raise panel.error(f"{self.instrument} is collinear with the effects or covariates.")
-        if np.isnan(factor := clustered_factor(len(y), n_parameters + 1, panel.n_clusters)):
-            raise panel.error(f"{len(y)} rows are too few for {n_parameters + 1} coefficients.")
-        on_rows, targets = weights * z / (weights @ z**2), np.array([y, d])
-        slopes = targets @ on_rows
-        require_first_stage(panel, slopes[1], float(np.std(panel.treatment[used]) / np.std(z)))
-        influence = np.sqrt(factor) * on_rows * (targets - np.outer(slopes, z))
-        stages = from_influence(self, panel, slopes, influence, panel.n_clusters - 1, by_row=True)
+        panel = without_singletons(panel.complete())
+        panel = panel.noting(*few_clusters(panel))
+        net = _NetOfEffects.of(panel)
+        stages = self._stages(panel, net)
         # The delta method on the two stages is 2SLS's own sandwich, and serves the bootstrap too.
-        two_stage = IV2SLS(y, None, d, z, weights=weights).fit(cov_type="unadjusted")
-        overall = replace(quotient(stages), values=two_stage.params.to_numpy())
-        facts, tables, notes = stage_reports(stages, self.alpha)
-        notes += few_that("change their instrument", moved := changing_clusters(panel, instrument))
-        unmoved = few_that("serve as controls", panel.n_clusters - moved)
-        notes += _unless_one_start(panel, instrument) or unmoved
+        overall = replace(quotient(stages), values=_two_stage_least_squares(net))
+        facts, tables, weak = stage_reports(stages, self.alpha)
+        collinear = collinear_covariates(list(panel.covariates), net.solution)
         return Fit(
-            panel.noting(*collinear_covariates(list(panel.covariates), solution), *notes),
-            None,
-            stages.sampling,
-            facts,
+            panel=panel.noting(*collinear, *weak, *_design_caveats(panel)),
+            model=None,
+            sampling=stages.sampling,
+            facts=facts,
             overall=overall,
             overall_name=panel.spec.treatment or "treated",
             overall_meaning=f"the effect on those whose treatment {self.instrument} moves",
             extras=tables,
         )
 
+    def _stages(self, panel: Panel, net: _NetOfEffects) -> Estimates:
+        """Return the reduced form and the first stage, with their joint covariance."""
+        z, raw = net.instrument, panel.on_rows(panel.columns["instrument"])
+        if np.std(z) <= 1e-9 * np.std(raw) or np.ptp(raw) == 0:
+            raise panel.error(f"{self.instrument} is collinear with the effects or covariates.")
+        n_parameters = net.n_removed + 1
+        factor = clustered_factor(len(z), n_parameters, panel.n_clusters)
+        if np.isnan(factor):
+            raise panel.error(f"{len(z)} rows are too few for {n_parameters} coefficients.")
+        on_rows = net.weights * z / (net.weights @ z**2)
+        targets = np.array([net.outcome, net.treatment])
+        slopes = targets @ on_rows
+        scale = float(np.std(panel.on_rows(panel.treatment)) / np.std(z))
+        require_first_stage(panel, slopes[1], scale)
+        influence = np.sqrt(factor) * on_rows * (targets - np.outer(slopes, z))
+        return from_influence(self, panel, slopes, influence, df=panel.n_clusters - 1, by_row=True)
 
-def _unless_one_start(panel: Panel, instrument: Array) -> list[Note]:
-    """Two values that switch at one date are a binary instrument, whatever the values are."""
-    if len(values := np.unique(panel.on_rows(instrument))) == 2:
-        for pushed in values:
-            design = recognize(instrument == pushed, panel.index.full(panel.used), panel.index, "")
-            if design.kind == "classical" and not has_always_treated(replace(panel, design=design)):
-                return []
-    return [_NOT_ROBUST]
+
+@dataclass(frozen=True, kw_only=True)
+class _NetOfEffects:
+    """The used rows' residuals on the effects and covariates, which have ``n_removed`` parameters.
+
+    ``solution`` is the outcome's regression on them.
+    """
+
+    outcome: Array
+    treatment: Array
+    instrument: Array
+    weights: Array
+    solution: Solution
+    n_removed: int
+
+    @classmethod
+    def of(cls, panel: Panel) -> _NetOfEffects:
+        outcome, model, solution = _residuals(panel, panel.outcome)
+        is_clustered = panel.clusters[0].codes is not None
+        n_effects = model.count_effects(model.all_slots, skip_nested=is_clustered)
+        return cls(
+            outcome=outcome,
+            treatment=_residuals(panel, panel.treatment.astype(float))[0],
+            instrument=_residuals(panel, panel.columns["instrument"].astype(float))[0],
+            weights=panel.on_rows(panel.weights),
+            solution=solution,
+            n_removed=n_effects + int(solution.kept.sum()),
+        )
 
 
-def _net_of_effects(panel: Panel, values: Array) -> tuple[Array, Solution, int]:
-    """Return the used rows' residuals on the effects and covariates, that fit, and its size."""
-    own = replace(panel, outcome=panel.index.full(values))
-    model = LinearModel.of(own, [], list(panel.covariates.values()))
-    every = np.ones(model.pieces.n_slots, dtype=bool)
-    within = model.within(every)
+def _residuals(panel: Panel, values: Array) -> tuple[Array, LinearModel, Solution]:
+    as_outcome = replace(panel, outcome=panel.index.full(values))
+    model = LinearModel.of(as_outcome, [], list(panel.covariates.values()))
+    within = model.within(model.all_slots)
     solution = within.solve(model.effects, model.no_regressors)
-    residuals = model.pieces.scatter(within.residuals(solution))[panel.index.full(panel.used)]
-    size = model.count_effects(every, skip_nested=panel.clusters[0].codes is not None)
-    return residuals, solution, size + int(solution.kept.sum())
+    return panel.on_rows(model.pieces.scatter(within.residuals(solution))), model, solution
+
+
+def _two_stage_least_squares(net: _NetOfEffects) -> Array:
+    from linearmodels import IV2SLS
+
+    model = IV2SLS(net.outcome, None, net.treatment, net.instrument, weights=net.weights)
+    return np.asarray(model.fit(cov_type="unadjusted").params)
+
+
+def _design_caveats(panel: Panel) -> list[Note]:
+    instrument = panel.columns["instrument"]
+    n_moved = changing_clusters(panel, instrument)
+    notes = few_that("change their instrument", n_moved)
+    if not _has_one_start(panel, instrument):
+        return [*notes, _NOT_ROBUST]
+    return notes + few_that("serve as controls", panel.n_clusters - n_moved)
+
+
+def _has_one_start(panel: Panel, instrument: Array) -> bool:
+    """Two values that switch at one date are a binary instrument, whatever the values are."""
+    values = np.unique(panel.on_rows(instrument))
+    if len(values) != 2:
+        return False
+    for pushed in values:
+        design = recognize(instrument == pushed, panel.index.full(panel.used), panel.index, "")
+        if design.kind == "classical" and not has_always_treated(replace(panel, design=design)):
+            return True
+    return False

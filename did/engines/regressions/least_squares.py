@@ -1,4 +1,8 @@
-"""Regress on dummies, with the standard errors and small-sample rules of fixest and Stata."""
+"""Regress on dummies, with the small-sample rules of fixest and Stata.
+
+With n rows, k coefficients and G clusters, the variance has the factor G/(G − 1) · (n − 1)/(n − k),
+and intervals use t(G − 1). Where rows are independent, G = n and they use t(n − k).
+"""
 
 from __future__ import annotations
 
@@ -7,48 +11,56 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from scipy import sparse
 
 from did.data.panel import Clustering, Panel
 from did.engines.base import Method
-from did.engines.linear import LinearModel, all_effects, covariate_scores
-from did.engines.regressions.hc2 import hc2
+from did.engines.linear import LinearModel, all_effects
+from did.engines.regressions.evidence import RegressionEvidence
 from did.engines.thin_samples import few_clusters
 from did.errors import DidError, Note
 from did.inference.estimates import Estimates, Sampling
-from did.inference.evidence import Offer
+from did.inference.evidence import Offer, Uncertainty
 from did.inference.influence import (
-    COLUMNS_AT_ONCE,
-    FactoredInfluence,
-    Influence,
-    KnownCovariance,
-    Link,
     Mapped,
 )
 from did.inference.regression import clustered_factor
-from did.numerics import Array, Matrix, across
+from did.numerics import Array, across
 from did.numerics.codes import crossed
-from did.numerics.fixed_effects import CoefficientLoading, Solution, Within
+from did.numerics.fixed_effects import Solution, Within
 from did.numerics.matrices import indicator
-from did.progress import track
 
 MAX_REGRESSORS = 6000
+_FACTORS = {
+    "nested": "as in fixest and xtreg",
+    "all": "counting all fixed effects, as in reg and areg",
+    "none": "none",
+}
 
 
 @dataclass(frozen=True)
+class Sample:
+    """The rows without their singletons, and the pass over them that regressions share."""
+
+    panel: Panel
+    model: LinearModel
+    within: Within
+
+
+@dataclass(frozen=True, kw_only=True)
 class Regression:
     """``estimates`` are the coefficients: the covariates', then the slot regressors'."""
 
     solution: Solution
     estimates: Estimates
+    facts: dict[str, str]
     notes: tuple[Note, ...]
 
     def as_cells(self, regressor: Array) -> tuple[Array, Sampling]:
         """Make a parameter of each listed slot regressor; -1 stands for a reference, which is 0."""
-        own = np.where(regressor < 0, -1, regressor + self.solution.n_covariates)
+        coefficient = np.where(regressor < 0, -1, regressor + self.solution.n_covariates)
         sampling = self.estimates.sampling
-        selection = indicator(own, len(self.estimates)).T
-        values = np.append(self.estimates.values, 0)[own]
+        selection = indicator(coefficient, len(self.estimates)).T
+        values = np.append(self.estimates.values, 0)[coefficient]
         return values, replace(sampling, influence=Mapped(sampling.influence, selection))
 
 
@@ -69,52 +81,45 @@ class LeastSquares(Method):
 
     def check(self) -> None:
         super().check()
-        if self.vcov in ("hetero", "iid") and self.cluster is not None:
-            raise DidError(f"vcov={self.vcov!r} does not cluster; drop it, or drop cluster=.")
-        if self.vcov == "iid" and self.bootstrap:
-            raise DidError("The multiplier bootstrap is robust, so it cannot give vcov='iid'.")
-        if self.vcov == "hc2" and (self.bootstrap or self.small_sample != "nested"):
-            other = "bootstrap" if self.bootstrap else "small_sample"
-            raise DidError(f"vcov='hc2' is its own small-sample correction; drop {other}=.")
+        if self.variance.suits_few_clusters and self.small_sample != "nested":
+            raise DidError(
+                f"vcov={self.variance.name!r} is its own small-sample correction; "
+                "drop small_sample=."
+            )
 
     def prepare(self, panel: Panel) -> Panel:
         self.require_design(panel)
-        if self.vcov in ("hetero", "iid"):
+        variance, codes = self.variance, panel.clusters[0].codes
+        if not variance.is_clustered:
             return replace(panel, clusters=(Clustering.of_rows(panel.index),))
-        codes = panel.clusters[0].codes
-        if len(panel.clusters) > 1 and self.bootstrap:
-            raise DidError("The multiplier bootstrap clusters on one column.")
-        if len(panel.clusters) > 1 and self.vcov == "hc2":
-            raise DidError("vcov='hc2' clusters on one column.")
-        if len(panel.clusters) == 1 and codes is not None and codes is not panel.index.period:
+        if len(panel.clusters) > 1:
+            if variance.multipliers:
+                raise DidError("The multiplier bootstrap clusters on one column.")
+            if not variance.allows_two_ways:
+                raise DidError(f"vcov={variance.name!r} clusters on one column.")
+        elif codes is not None and codes is not panel.index.period:
             self.require_whole_units_in_clusters(panel)
         return panel
 
-    def linear_model(
-        self, panel: Panel, keys: Sequence[Array], covariates: Sequence[Array]
-    ) -> tuple[Panel, LinearModel, Within]:
-        """Drop singletons, and make the pass over the data that the regressions share."""
-        while True:
-            model = LinearModel.of(self._for_scores(panel), keys, covariates)
-            counts = [np.bincount(levels, model.pieces.counts) for _, levels in model.levels]
-            if not across.anywhere([np.any(own == 1) for own in (panel.rows_by_unit, *counts)]):
-                within = model.within(np.ones(model.pieces.n_slots, dtype=bool))
-                return panel.noting(*few_clusters(panel)), model, within
-            panel = _without_singletons(panel)
+    def sample(self, panel: Panel, keys: Sequence[Array], covariates: Sequence[Array]) -> Sample:
+        """Drop singletons and make the pass over the data. Slots tell the ``keys`` apart."""
+        model = LinearModel.of(self.for_scores(panel), keys, covariates)
+        while _has_singletons(model):
+            panel = without_singletons(panel)
+            model = LinearModel.of(self.for_scores(panel), keys, covariates)
+        within = model.within(model.all_slots)
+        return Sample(panel.noting(*few_clusters(panel)), model, within)
 
-    def _for_scores(self, panel: Panel) -> Panel:
+    def for_scores(self, panel: Panel) -> Panel:
         """Give the panel the clusterings by which scores are summed."""
-        if self.vcov == "iid":  # there are no scores, so the quickest layout will do
-            unit = Clustering.of_units(panel.spec.unit, panel.index)
-            return replace(panel, clusters=(unit,))
+        if self.variance.needs == Offer.RESIDUALS:  # with no scores, the quickest layout will do
+            return replace(panel, clusters=(Clustering.of_units(panel.spec.unit, panel.index),))
         if len(panel.clusters) == 1:
             return panel
         both = crossed(*(np.asarray(way.codes) for way in panel.clusters))
         return replace(panel, clusters=(*panel.clusters, Clustering("", both, int(both.max()) + 1)))
 
-    def regress(
-        self, panel: Panel, model: LinearModel, within: Within, regressor: Array
-    ) -> Regression:
+    def regress(self, sample: Sample, regressor: Array) -> Regression:
         """Fit a dummy for each code in ``regressor``, which has one per slot and -1 for none."""
         size = int(regressor.max()) + 1
         if size > MAX_REGRESSORS:
@@ -122,110 +127,72 @@ class LeastSquares(Method):
                 f"{self.name} would need {size:,} dummies; the limit is {MAX_REGRESSORS:,}. Use "
                 "bin=, or method='att_gt' or 'imputation', which have no such limit."
             )
-        solution = within.solve(model.effects, indicator(regressor, size))
-        residuals = within.residuals(solution)
-        factor, df = self._factor(panel, model, solution)
-        notes: list[Note] = []
-        if self.vcov == "iid":
-            pairs = zip(model.pieces.parts, residuals, strict=True)
-            squares = sum(part.layout.slot_dot(part.weights, own**2).sum() for part, own in pairs)
-            variance = factor * across.total(squares) / panel.n_rows
-            influence: Influence = KnownCovariance(solution.bread * variance)
-        elif self.vcov == "hc2":
-            influence = adjusted = hc2(model, within, solution, residuals)
-            notes = adjusted.exact_fits(len(panel.covariates))
-        else:
-            ways = range(len(model.panel.clusters))
-            sandwiches = [
-                self._sandwich(model, within, solution, residuals, factor, way) for way in ways
-            ]
-            influence, notes = combined_ways(sandwiches, len(solution.kept))
-        is_known = solution.identified.copy()
-        n_named = len(panel.covariates)
-        is_known[:n_named] = solution.kept[:n_named]
+        solution = sample.within.solve(sample.model.effects, indicator(regressor, size))
+        uncertainty = self.variance.measure(self._evidence(sample, solution))
+        # Of collinear covariates the first is reported; a dummy only if it is identified.
+        is_control = np.arange(len(solution.kept)) < len(sample.panel.covariates)
+        is_known = np.where(is_control, solution.kept, solution.identified)
         values = np.where(is_known, solution.coefficients, np.nan)
-        sampling = Sampling(influence, panel.n_clusters, df, df, self.vcov == "hc2")
         return Regression(
-            solution, Estimates.of_parameters(values, len(values), sampling), tuple(notes)
+            solution=solution,
+            estimates=Estimates.of_parameters(values, len(values), uncertainty.sampling),
+            facts=self.error_facts(uncertainty),
+            notes=uncertainty.notes,
         )
 
-    def _factor(self, panel: Panel, model: LinearModel, solution: Solution) -> tuple[float, int]:
-        """Return the small-sample factor and the degrees of freedom."""
+    def _evidence(self, sample: Sample, solution: Solution) -> RegressionEvidence:
+        panel, model = sample.panel, sample.model
         is_clustered = panel.clusters[0].codes is not None
-        every_slot = np.ones(model.pieces.n_slots, dtype=bool)
-        n_parameters = int(solution.kept.sum())
         if self.small_sample == "all":
-            n_parameters += model.rank_of_effects(solution, every_slot)
+            n_effects = model.rank_of_effects(solution, model.all_slots)
         else:
-            n_parameters += model.count_effects(every_slot, skip_nested=is_clustered)
+            n_effects = model.count_effects(model.all_slots, skip_nested=is_clustered)
+        n_parameters = int(solution.kept.sum()) + n_effects
+        return RegressionEvidence(
+            method=self,
+            model=model,
+            within=sample.within,
+            solution=solution,
+            n_rows=panel.n_rows,
+            n_clusters=panel.n_clusters,
+            n_controls=len(panel.covariates),
+            factor=self.small_sample_factor(panel, n_parameters),
+            df=panel.n_clusters - 1 if is_clustered else panel.n_rows - n_parameters,
+        )
+
+    def small_sample_factor(self, panel: Panel, n_parameters: int) -> float:
         if panel.n_rows <= n_parameters:
             raise panel.error(f"{panel.n_rows} rows are too few for {n_parameters} coefficients.")
-        factor = clustered_factor(panel.n_rows, n_parameters, panel.n_clusters)
-        df = panel.n_clusters - 1 if is_clustered else panel.n_rows - n_parameters
-        return 1.0 if self.small_sample == "none" else factor, df
+        if self.small_sample == "none":
+            return 1.0
+        return clustered_factor(panel.n_rows, n_parameters, panel.n_clusters)
 
-    def _sandwich(
-        self,
-        model: LinearModel,
-        within: Within,
-        solution: Solution,
-        residuals: list[Array],
-        factor: float,
-        way: int,
-    ) -> FactoredInfluence:
-        scores = self.collector(model.panel, solution.shape[0], way)
-        for at, part in enumerate(track(model.pieces.parts, "Standard errors")):
-            weighted = part.weights * residuals[at]
-            scores.add_part(part, [weighted], covariate_scores(within, at, part.weights, residuals[at]), way)
-        link = Link(0, 0, (CoefficientLoading(solution, slice(None), np.sqrt(factor)),))
-        return scores.influence(link)
-
-    def facts(self) -> dict[str, str]:
-        if self.vcov == "hc2":
-            return {"Small-sample factor": "HC2, with Bell-McCaffrey degrees of freedom (df)"}
-        counts = {
-            "nested": "as in fixest and xtreg",
-            "all": "counting all fixed effects, as in reg and areg",
-            "none": "none",
-        }
-        facts = {"Small-sample factor": counts[self.small_sample]}
-        return facts | ({"Standard errors": "homoskedastic"} if self.vcov == "iid" else {})
+    def error_facts(self, uncertainty: Uncertainty) -> dict[str, str]:
+        return {"Small-sample factor": _FACTORS[self.small_sample]} | uncertainty.facts
 
 
-def combined_ways(sandwiches: list[FactoredInfluence], size: int) -> tuple[Influence, list[Note]]:
-    """Add two-way clusters up, and let go of scores where the covariance itself is smaller."""
-    first, every = sandwiches[0], sparse.eye_array(size, format="csc")
-    if len(sandwiches) == 1:
-        if (
-            first.scores.cluster_sums is not None
-            or size > COLUMNS_AT_ONCE
-            or across.is_partitioned()
-        ):
-            return first, []
-        return KnownCovariance(first.covariance(every), first.draws(every)), []
-    matrix, notes = two_way_covariance(*(sandwich.covariance(every) for sandwich in sandwiches))
-    return KnownCovariance(matrix), notes
+def static_coefficient(panel: Panel, static: Regression) -> Estimates:
+    if len(static.estimates) == len(panel.covariates) or np.isnan(static.estimates.values[-1]):
+        raise panel.error(
+            f"{panel.spec.treatment or 'The treatment'} is collinear with the fixed effects or "
+            "covariates: it must vary within units, and differently across units."
+        )
+    return static.estimates.take(np.array([len(static.estimates) - 1]))
 
 
-def two_way_covariance(one: Array, other: Array, both: Array) -> tuple[Array, list[Note]]:
-    matrix: Matrix = one + other - both
-    scale = np.sqrt(np.diag(one + other)) + 1e-300
-    if np.linalg.eigvalsh(matrix / scale / scale[:, None])[0] > -1e-10:
-        return matrix, []
-    eigenvalues, vectors = np.linalg.eigh(matrix)
-    message = "The two-way covariance had negative eigenvalues, which were set to 0."
-    floored = (vectors * np.maximum(eigenvalues, 0)) @ vectors.T
-    return floored, [Note("covariance", message)]
+def _has_singletons(model: LinearModel) -> bool:
+    counts = [np.bincount(levels, model.pieces.counts) for _, levels in model.levels]
+    return across.anywhere([np.any(count == 1) for count in (model.panel.rows_by_unit, *counts)])
 
 
-def _without_singletons(panel: Panel) -> Panel:
+def without_singletons(panel: Panel) -> Panel:
     """Drop, until none is left, the rows that are alone at a level of some fixed effect."""
     levels = [effect.codes for effect in all_effects(panel)]
     kept = panel.index.full(panel.used).copy()
-    before = None
-    while before != (before := panel.index.count(kept)):
+    n_before, n_kept = None, panel.index.count(kept)
+    while n_kept != n_before:
         for codes in levels:
             kept &= panel.count_alike(codes, kept) > 1
-    return panel.drop(
-        ~kept, "singletons", "that are alone in a fixed effect, which fits them exactly"
-    )
+        n_before, n_kept = n_kept, panel.index.count(kept)
+    why = "that are alone in a fixed effect, which fits them exactly"
+    return panel.drop(~kept, "singletons", why)

@@ -1,12 +1,20 @@
 """Local-projections DID (Dube, Girardi, Jordà and Taylor; textbook, section 6.3.2.4).
 
-For each horizon h, regress Y_{t+h} − Y_{t−1} on entering treatment at t and on period effects,
-among the units that enter and the *clean* controls, whose treatment plays no part until t + h.
+Estimand: at each horizon h, a convex average of the cohorts' effects h periods after entry. The
+weights grow with the variance of the treatment in the period of entry, or are equal with
+``reweight``. Each horizon is one regression,
+
+    Y_{i,t+h} − Y_{i,t−1} = β_h ΔD_it + δ_t + X_it′γ + e_it,
+
+on the units that enter at t and the *clean* controls, whose treatment plays no part until t + h.
+
+Dube, Girardi, Jordà and Taylor (2023), "A local projections approach to difference-in-differences
+event studies".
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -21,6 +29,7 @@ from did.engines.thin_samples import few_changing, few_clusters
 from did.errors import DidError, Note, counted
 from did.inference.cells import CellModel, Cells
 from did.numerics import Array
+from did.numerics.blocks import Blocks
 from did.progress import track
 
 _UNEQUAL_BASES = Note(
@@ -76,50 +85,95 @@ class LpDid(ProjectionRules):
         return super().prepare(panel.with_missing_covariates())
 
     def estimate(self, panel: Panel) -> Fit:
-        data = Projections(self, panel)
-        most = len(data.panel.periods) - 1
-        first_lead = 2 if self.base_periods == 1 else 1
-        leads = range(-first_lead, -most - 1, -1)[: self.placebos]
-        events = [*reversed(leads), *range(min(self.effects or most, most))]
-        found = {event: own for event in track(events, "LP-DID") if (own := data.fit([event]))}
-        if not (effects := [event for event in found if event >= 0]):
-            raise data.panel.error(
+        projections = Projections(self, panel)
+        by_event = self._by_event(projections)
+        effects = [event for event in by_event if event >= 0]
+        pooled = projections.fit(effects) if self.effects else None
+        panel = projections.sample()
+        notes = self._caveats(panel, n_effects=len(effects), n_leads=len(by_event) - len(effects))
+        if self._has_reference:
+            by_event = {-1: replace(by_event[effects[0]], estimate=0.0)} | by_event
+
+        regressions = list(by_event.values())
+        if pooled:
+            regressions.append(pooled)
+        parameters = Blocks(events=len(by_event), pooled=1 if pooled else 0)
+        values = np.array([regression.estimate for regression in regressions])
+        influence = np.array([regression.influence for regression in regressions])
+        estimates = from_influence(self, panel, values, influence, df=panel.n_clusters - 1)
+        extras = {}
+        if pooled:
+            keys = pd.DataFrame({"events": [f"{effects[0]} to {effects[-1]}"]})
+            row = estimates.take(parameters.positions("pooled"))
+            extras["pooled"] = Table(keys, row, shown=True)
+
+        cells = self._cells(by_event)
+        model = CellModel(
+            cells,
+            n_parameters=parameters.size,
+            span=panel.span,
+            tied_leads=self._tied_leads(cells),
+            counts_periods=projections.panel.times,
+        )
+        return Fit(
+            panel=panel.noting(*notes),
+            model=model,
+            sampling=estimates.sampling,
+            facts=self._facts(),
+            overall=estimates.combine(_shares(cells, parameters)),
+            overall_name="ATT" if self.reweight else "Mean effect",
+            overall_meaning="mean of the rows from event 0, weighted by their treated",
+            extras=extras,
+        )
+
+    @property
+    def _has_reference(self) -> bool:
+        """Whether event −1 is the base itself, and so 0 by construction."""
+        return self.base_periods == 1
+
+    def _by_event(self, projections: Projections) -> dict[int, Projection]:
+        """Run the regression of each lead and effect, and keep those that can be run."""
+        most = len(projections.panel.periods) - 1
+        nearest_lead = -2 if self._has_reference else -1
+        leads = range(nearest_lead, -most - 1, -1)[: self.placebos]
+        effects = range(min(self.effects or most, most))
+        by_event = {}
+        for event in track([*reversed(leads), *effects], "LP-DID"):
+            projection = projections.fit([event])
+            if projection:
+                by_event[event] = projection
+        if not any(event >= 0 for event in by_event):
+            raise projections.panel.error(
                 "No unit enters treatment at a time when there are clean controls, and with the "
                 "earlier periods that base_periods=, lags= or lagged controls ask for."
             )
-        pooled = data.fit(effects) if self.effects else None
-        rows, panel = [*found.values(), *([pooled] if pooled else [])], data.sample()
-        if has_reference := self.base_periods == 1:
-            found = {-1: found[effects[0]]._replace(estimate=0.0)} | found
-            rows = [found[-1], *rows]
-        columns = dict(zip(Projection._fields, map(np.array, zip(*rows, strict=True)), strict=True))
-        influence, values = columns.pop("influence"), columns.pop("estimate")
-        every = from_influence(self, panel, values, influence, panel.n_clusters - 1)
-        event, size = np.array(list(found)), len(found)
-        counts = {name: own[:size] * 1.0 for name, own in columns.items()}
-        cells = Cells.of(event, values[:size], reference=has_reference & (event == -1), **counts)
-        keys = pd.DataFrame({"events": [f"{effects[0]} to {effects[-1]}"]})
-        times = data.panel.times
-        cause = "the others have no entering unit with clean controls"
-        notes = shortfall("effect", self.effects, len(effects), cause)
-        notes += shortfall("placebo", self.placebos, size - has_reference - len(effects), cause)
-        leads_found = cells.estimate[cells.event < 0]  # against their own mean, they can sum to 0
-        tied = int(not has_reference and abs(leads_found.sum()) < 1e-9 * np.abs(leads_found).sum())
-        if self.base_periods == "all" and panel.n_rows < len(panel.periods) * panel.count_levels(
-            panel.index.unit
-        ):
-            notes.append(_UNEQUAL_BASES)
-        notes += redundant_covariates(panel)
-        return Fit(
-            panel.noting(*notes, *few_changing(panel), *few_clusters(panel)),
-            CellModel(cells, len(every), panel.span, tied_leads=tied, counts_periods=times),
-            every.sampling,
-            self._facts(),
-            overall=every.combine(_shares(cells, len(every))),
-            overall_name="ATT" if self.reweight else "Mean effect",
-            overall_meaning="mean of the rows from event 0, weighted by their treated",
-            extras={"pooled": Table(keys, every.take(np.array([size])), True)} if pooled else {},
+        return by_event
+
+    def _cells(self, by_event: dict[int, Projection]) -> Cells:
+        event, regressions = np.array(list(by_event)), by_event.values()
+        return Cells.of(
+            event,
+            np.array([regression.estimate for regression in regressions]),
+            reference=self._has_reference & (event == -1),
+            mass=[regression.mass for regression in regressions],
+            n_treated=[float(regression.n_treated) for regression in regressions],
+            n_control=[float(regression.n_control) for regression in regressions],
         )
+
+    def _tied_leads(self, cells: Cells) -> int:
+        """Leads that are measured from their own mean sum to 0, which ties one to the others."""
+        leads = cells.estimate[cells.event < 0]
+        return int(not self._has_reference and abs(leads.sum()) < 1e-9 * np.abs(leads).sum())
+
+    def _caveats(self, panel: Panel, n_effects: int, n_leads: int) -> list[Note]:
+        cause = "the others have no entering unit with clean controls"
+        notes = shortfall("effect", self.effects, n_effects, cause)
+        notes += shortfall("placebo", self.placebos, n_leads, cause)
+        if self.base_periods == "all":
+            n_units = panel.count_levels(panel.index.unit)
+            if panel.n_rows < n_units * len(panel.periods):
+                notes.append(_UNEQUAL_BASES)
+        return [*notes, *redundant_covariates(panel), *few_changing(panel), *few_clusters(panel)]
 
     def _facts(self) -> dict[str, str]:
         control = "never treated" if self.control == "never" else "untreated until the horizon"
@@ -128,12 +182,14 @@ class LpDid(ProjectionRules):
         base = f"the mean of {self.base_periods} periods before entry"
         return {
             "Comparison group": control,
-            "Base period": "fixed: the period before entry" if self.base_periods == 1 else base,
+            "Base period": "fixed: the period before entry" if self._has_reference else base,
             "Event time": "observed periods since entering treatment",
             "Weights": "equal for all treated" if self.reweight else "by the treatment's variance",
         }
 
 
-def _shares(cells: Cells, size: int) -> Array:
-    mass = np.pad(cells.mass * (cells.event >= 0), (0, size - len(cells)))
+def _shares(cells: Cells, parameters: Blocks) -> Array:
+    """Parameters × 1: each effect's share of the treated."""
+    mass = np.zeros(parameters.size)
+    mass[parameters["events"]] = cells.mass * (cells.event >= 0)
     return (mass / mass.sum())[:, None]

@@ -13,12 +13,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from did.engines.regressions.hc2 import MAX_ENTRIES, Hc2
-from did.engines.regressions.least_squares import two_way_covariance
 from did.errors import DidError, Note
 from did.inference.estimates import Estimates, Sampling
 from did.inference.influence import Influence, KnownCovariance
 from did.inference.regression import clustered_factor
+from did.inference.variances.hc2 import MAX_ENTRIES, Hc2, RowBasis
+from did.inference.variances.two_way import two_way_covariance
 from did.numerics import Array, Matrix
 from did.numerics.codes import crossed, is_nested
 from did.numerics.least_squares import LeastSquares, least_squares
@@ -190,7 +190,14 @@ def _hc2(fit: LeastSquares, dummies: Matrix | None, way: Array) -> Influence:
         assert isinstance(inverse, Direct)
         effects = dummies @ inverse.root
         basis = np.hstack([effects - np.outer(constant, constant @ effects), basis])
-    return Hc2.of(basis, fit.residuals, way, int(way.max()) + 1, root.T)
+    rows = RowBasis(
+        basis=basis,
+        residuals=fit.residuals,
+        cluster=way,
+        n_clusters=int(way.max()) + 1,
+        coordinates=root.T,
+    )
+    return Hc2.of(rows)
 
 
 def interaction_weighted(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
@@ -14,11 +14,17 @@ from did.errors import Note, counted
 from did.inference.regression import clustered_factor
 from did.numerics import Array
 from did.numerics.codes import crossed, is_nested
-from did.numerics.collinearity import independent_columns
+from did.numerics.least_squares import LeastSquares, least_squares
 from did.numerics.matrices import ratio, shifted
 
 
-class Projection(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Projection:
+    """The coefficient on entering treatment, with each unit's ``influence`` on it.
+
+    ``mass`` is the weight of the entering rows that have a clean control.
+    """
+
     estimate: float
     influence: Array
     mass: float
@@ -65,17 +71,27 @@ class Projections:
         else:
             self.d = panel.laid_out(panel.treatment)
         self.base = self._base()
-        past = [shifted(self.y, lag + 1) for lag in range(method.lagged_changes + 1)]
-        self.controls = [panel.laid_out(own) for own in panel.covariates.values()]
-        self.controls += [shifted(self.y, lag + 1) for lag in range(method.baseline_outcome)]
-        self.controls += [past[lag] - past[lag + 1] for lag in range(method.lagged_changes)]
+        self.controls = self._controls()
         codes = crossed(panel.index.period, *(effect.codes for effect in panel.effects))
+        # Each period, or each period of a region, has an effect of its own.
         self.place = panel.index.full(codes)[:, panel.periods]
         self.units_used = np.zeros(len(self.y), dtype=bool)
         self.uncompared = 0  # treated rows whose entry has no clean control at their horizon
 
+    def _controls(self) -> list[Array]:
+        """The covariates, then the lagged outcomes, then the lagged changes."""
+        method, y = self.method, self.y
+        controls = [self.panel.laid_out(values) for values in self.panel.covariates.values()]
+        controls += [shifted(y, lag + 1) for lag in range(method.baseline_outcome)]
+        controls += [
+            shifted(y, lag + 1) - shifted(y, lag + 2) for lag in range(method.lagged_changes)
+        ]
+        return controls
+
     def _base(self) -> Array:
-        if isinstance(count := self.method.base_periods, int):
+        """The outcome from which a change is measured, for an entry in each period."""
+        count = self.method.base_periods
+        if isinstance(count, int):
             lags = range(1, min(count, self.y.shape[1]) + 1)
             return np.asarray(np.mean([shifted(self.y, lag) for lag in lags], axis=0))
         seen = np.isfinite(self.y).cumsum(axis=1)
@@ -91,7 +107,8 @@ class Projections:
             back = range(2, min(lags + max(-min(events), 1), d.shape[1]) + 1)
             still = [shifted(d, k) == before for k in back]
             still += [shifted(d, -k) == d for k in range(1, max(events) + 1)]
-            enters, stays = (np.all([own, *still], axis=0) for own in (enters, stays))
+            stood_still = np.all(still, axis=0)
+            enters, stays = enters & stood_still, stays & stood_still
         if self.method.control == "never":
             stays &= ~np.any(d == 1, axis=1, keepdims=True)
         return enters, stays
@@ -112,29 +129,30 @@ class Projections:
         mass = float(weights @ (treated & is_compared))
         if self.method.reweight:
             weights = weights / np.where(is_compared, 1 - share, 1)
-        raw = np.array([*(own[rows] for own in self.controls), treated, change[rows]])
-        raw -= raw[:, :1].copy()
-        means = np.array([np.bincount(place, weights * v) for v in raw]) / np.bincount(
-            place, weights
-        )
-        net = raw - means[:, place]
-        x, y = net[:-1], net[-1]
-        kept = independent_columns((x * weights) @ x.T, raw[:-1] ** 2 @ weights)
-        clusters = self.panel.index.full(np.asarray(self.panel.clusters[0].codes))[unit, 0]
-        # As in reghdfe, effects that lie within clusters cost no degree of freedom.
-        n_effects = 1 if is_nested(place, clusters) else place.max() + 1
-        factor = clustered_factor(len(y), kept.sum() + n_effects, len(np.unique(clusters)))
-        if not (mass and kept[-1]) or np.isnan(factor):
+        columns = [*(control[rows] for control in self.controls), treated]
+        regression, outcome = _regress_within(place, columns, change[rows], weights)
+        factor = self._small_sample_factor(regression, unit, place)
+        if not (mass and regression.kept[-1]) or np.isnan(factor):
             return None
-        x = x[kept] / (scale := np.abs(x[kept]).max(axis=1, keepdims=True))
-        on_rows = np.linalg.solve((x * weights) @ x.T, x * weights)
-        residuals, on_rows = y - on_rows @ y @ x, on_rows[-1] / scale[-1]
-        if max(events) < 0 and self.controls and np.std(residuals) <= 1e-9 * np.std(y):
+        may_be_exact = max(events) < 0 and self.controls
+        if may_be_exact and np.std(regression.residuals / weights**0.5) <= 1e-9 * np.std(outcome):
             return None  # the lagged outcomes fit this lead by construction
         self.units_used[unit] = True
-        influence = np.bincount(unit, on_rows * residuals, len(self.y)) * np.sqrt(factor)
-        counts = (int(np.sum(own & is_compared)) for own in (treated, ~treated))
-        return Projection(on_rows @ y, influence, mass, *counts)
+        by_row = regression.influence()[:, -1]
+        return Projection(
+            estimate=regression.coefficients[-1],
+            influence=np.bincount(unit, by_row, len(self.y)) * np.sqrt(factor),
+            mass=mass,
+            n_treated=int(np.sum(treated & is_compared)),
+            n_control=int(np.sum(~treated & is_compared)),
+        )
+
+    def _small_sample_factor(self, regression: LeastSquares, unit: Array, place: Array) -> float:
+        """As in reghdfe, effects that lie within clusters cost no degree of freedom."""
+        clusters = self.panel.index.full(np.asarray(self.panel.clusters[0].codes))[unit, 0]
+        n_effects = 1 if is_nested(place, clusters) else place.max() + 1
+        n_parameters = regression.kept.sum() + n_effects
+        return clustered_factor(len(unit), n_parameters, len(np.unique(clusters)))
 
     def sample(self) -> Panel:
         """Return the rows that had a part, with notes on those that had less than a full one."""
@@ -144,7 +162,8 @@ class Projections:
             message = f"Left out of the effects: {rows} with no clean control at their horizon."
             notes.append(Note("no comparison", message, cells=self.uncompared))
         known = np.isfinite(sum(map(panel.laid_out, panel.covariates.values()), self.weights))
-        if count := np.count_nonzero(np.isfinite(self.y) & ~known):
+        count = np.count_nonzero(np.isfinite(self.y) & ~known)
+        if count:
             message = (
                 f"No unit enters or is a control in the {counted(count, 'row')} that lack a "
                 "covariate or a weight; their outcomes still count."
@@ -155,13 +174,25 @@ class Projections:
         return panel.noting(*notes)
 
 
+def _regress_within(
+    place: Array, columns: list[Array], outcome: Array, weights: Array
+) -> tuple[LeastSquares, Array]:
+    """Regress with an effect for each place. Return the fit, and the outcome net of the effects."""
+    raw = np.array([*columns, outcome])
+    raw -= raw[:, :1].copy()  # the effects absorb a constant, and a large one would cost digits
+    totals = np.array([np.bincount(place, weights * values) for values in raw])
+    net = raw - (totals / np.bincount(place, weights))[:, place]
+    return least_squares(net[:-1].T, net[-1], weights, sizes=raw[:-1] ** 2 @ weights), net[-1]
+
+
 def _usable_rows(panel: Panel, may_skip: bool) -> Panel:
     """Drop the rows with no treatment or a weight of 0. Where the outcome is measured only every
     few periods, and treatments in between do not matter, drop the periods without it too.
     """
     spec, index = panel.spec, panel.index
-    if (treatment := panel.design.treatment) is not None:
-        panel = panel.drop(not_finite(treatment), "missing", f"with no {spec.treatment}")
+    if panel.design.treatment is not None:
+        unknown = not_finite(panel.design.treatment)
+        panel = panel.drop(unknown, "missing", f"with no {spec.treatment}")
     panel = panel.drop(panel.weights == 0, "missing", f"where {spec.option('weights')} is 0")
     measured = index.periods_in(panel.used & np.isfinite(panel.outcome))
     if not may_skip or len(set(np.diff(measured))) != 1:

@@ -1,8 +1,14 @@
 """Stacked DID, as in the appendix of Gardner (2021).
 
-Each cohort gets a data set of its own: a window around its adoption, with units untreated
-throughout it. The data sets are stacked and fitted with their own unit and period effects. The
-static coefficient weighs cohort c by π_c(1 − π_c)ρ_c, its treated share's variance times its size.
+Each cohort c gets a data set of its own: a window around its adoption, with units untreated
+throughout it. The data sets are stacked and fitted with their own unit and period effects:
+
+    Y_cit = α_ci + γ_ct + β D_cit + X_it′δ + ε_cit,
+
+and the same with event-time dummies for D. Estimand: β averages the cohorts' effects in the window,
+weighing c by π_c(1 − π_c)ρ_c, its treated share's variance times its size.
+
+Gardner (2021), "Two-stage differences in differences".
 """
 
 from __future__ import annotations
@@ -19,18 +25,24 @@ from did.engines.comparison import without_always_treated
 from did.engines.linear import LinearModel
 from did.engines.notes import collinear_covariates, no_carry_over
 from did.engines.reading import ABSORBING
-from did.engines.regressions.events import unidentified
-from did.engines.regressions.least_squares import LeastSquares, Regression
+from did.engines.regressions.events import cohort_keys, event_cells, has_left, unidentified
+from did.engines.regressions.least_squares import (
+    LeastSquares,
+    Regression,
+    Sample,
+    static_coefficient,
+)
 from did.engines.regressions.stacks import Stack, copied, stack_up
-from did.engines.regressions.twfe import event_cells, static_coefficient
 from did.engines.thin_samples import few_changing
 from did.engines.traits import Traits, placed
 from did.engines.vocabulary import check_ends
 from did.errors import DidError, Note, counted, listing
 from did.inference.cells import CellModel
 from did.numerics import Array
+from did.numerics.blocks import Blocks
 from did.numerics.codes import dummy_codes, first_positions, group_totals
-from did.numerics.fixed_effects import Within
+
+Window = tuple[float, float]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,92 +92,41 @@ class Stacked(LeastSquares):
 
     def estimate(self, panel: Panel) -> Fit:
         panel, dates = without_always_treated(panel.complete(), anticipation=0)
-        stacks, (low, high), notes = self._stacks(panel, dates)
-        panel, stacked = self._stacked(panel.noting(*notes), stacks, (low, high))
-        keys = [stacked.cohort_codes]
+        stacks, window, left_out = self._stacks(panel, dates)
+        panel, stacked = self._stacked(panel.noting(*left_out), stacks, window)
         if not panel.design.is_absorbing:
-            keys.append((stacked.treatment == 1).astype(np.intp))
             panel = panel.noting(no_carry_over(panel))
-        stacked, model, within = self.linear_model(stacked, keys, list(stacked.covariates.values()))
-        event = np.round(model.time - stacked.cohorts.dates[model.pieces.cohort], 9)
-        has_left = (event >= 0) & (model.pieces.by_slot(keys[-1]) == 0) & (len(keys) > 1)
-        event = np.where(np.isfinite(event) & (model.pieces.counts > 0) & ~has_left, event, np.nan)
-        static = self.regress(stacked, model, within, np.where(event >= 0, 0, -1))
-        overall = static_coefficient(stacked, static)
+        sample = self.sample(stacked, cohort_keys(stacked), list(stacked.covariates.values()))
+        event = _event_times(sample.model)
+        static = self.regress(sample, np.where(event >= 0, 0, -1))
+        overall = static_coefficient(sample.panel, static)
         reference = event[event < 0].max()
         regressor = dummy_codes(np.isfinite(event) & (event != reference), event)
-        dynamic = self.regress(stacked, model, within, regressor)
-        cells, sampling = event_cells(model, event, regressor, dynamic)
-        names = list(panel.covariates)
-        # Rows that the stacks lose are copies, so they are told of but not counted again.
-        copies = [
-            Note(note.kind, f"In the stacks: {note}", cells=int(note.is_loss))
-            for note in stacked.notes
-        ]
+        dynamic = self.regress(sample, regressor)
+        cells, sampling = event_cells(sample.model, event, regressor, dynamic)
+
+        names, notes = list(panel.covariates), _notes_on_copies(sample.panel)
+        if not self.variance.suits_few_clusters:
+            notes += few_changing(panel)
+        notes += collinear_covariates(names, static.solution)
+        weights = Table(_implied_weights(sample, static, event))
         weighting = "size" if self.reweight else "size and variance of treatment"
         return Fit(
-            panel.noting(
-                *copies,
-                *(few_changing(panel) if self.vcov != "hc2" else []),
-                *collinear_covariates(names, static.solution),
-                *dynamic.notes,
-                *unidentified(cells),
-            ),
-            CellModel(cells, len(cells), panel.span),
-            sampling,
-            self.facts() | self._design(panel, stacked, len(stacks), (low, high), reference),
+            panel=panel.noting(*notes, *dynamic.notes, *unidentified(cells)),
+            model=CellModel(cells, len(cells), panel.span),
+            sampling=sampling,
+            facts=static.facts | self._facts(sample.panel, len(stacks), window, reference),
             overall=overall,
             overall_name="Stacked",
             overall_meaning=f"the static coefficient, which weighs cohorts by {weighting}",
-            extras=coefficient_table(names, static.estimates)
-            | {"weights": Table(_implied_weights(model, within, static, event))},
+            extras=coefficient_table(names, static.estimates) | {"weights": weights},
         )
 
-    def _stacked(
-        self, panel: Panel, stacks: list[Stack], window: tuple[float, float]
-    ) -> tuple[Panel, Panel]:
-        """Return the rows that some stack uses, and the stacks."""
-        in_some = np.any([np.outer(own.cohorts, own.periods) for own in stacks], axis=0)
-        outside = ~in_some[panel.cohort_codes, panel.index.period]
-        panel = panel.drop(outside, "window", "outside events {:g} to {:g}".format(*window))
-        stacked = stack_up(panel, stacks, self.reweight)
-        if self.reweight and panel.index.is_grid:
-            panel = panel.drop(~copied(panel, stacked), "unbalanced", "that are left in no stack")
-        return panel, stacked
-
-    def _design(
-        self,
-        panel: Panel,
-        stacked: Panel,
-        count: int,
-        window: tuple[float, float],
-        reference: float,
-    ) -> dict[str, str]:
-        control = "never treated" if self.control == "never" else "untreated throughout the window"
-        return {
-            "Stacks": f"{counted(count, 'cohort')}, events {window[0]:g} to {window[1]:g}, "
-            f"{counted(stacked.n_rows, 'row')} in all",
-            "Comparison group": control + (", reweighted to the treated" if self.reweight else ""),
-            "Base period": f"fixed: event {reference:g}; for the overall effect, all leads",
-            "Event time": event_unit(panel),
-        }
-
-    def _stacks(
-        self, panel: Panel, dates: Array
-    ) -> tuple[list[Stack], tuple[float, float], list[Note]]:
-        points, present = panel.index.timeline.points, panel.cohort_sizes > 0
-        latest = dates[present].max()
-        if self.control == "never" and np.isfinite(latest):
-            raise panel.error("No unit is never treated. Use control='not_yet'.")
-        usable = np.flatnonzero(present & (dates < latest))
-        if not len(usable):
-            raise panel.error("All units are first treated at once, so none is left to compare.")
-        times = points[panel.periods]
-        first, last = times[0], times[times < latest][-1]
-        low, high = self.window or (None, None)
-        low = (first - dates[usable]).max() if low is None else low
-        high = max((last - dates[usable]).min(), 0) if high is None else high
-        low, high = np.round([low, high], 9)
+    def _stacks(self, panel: Panel, dates: Array) -> tuple[list[Stack], Window, list[Note]]:
+        """Make a stack of each cohort that is seen, with controls, throughout the window."""
+        points = panel.index.timeline.points
+        usable, first, last = self._comparable(panel, dates)
+        low, high = self._window(earliest=first - dates[usable], latest=last - dates[usable])
         stacks, left_out = [], []
         for cohort in usable:
             event = np.round(points - dates[cohort], 9)
@@ -183,16 +144,72 @@ class Stacked(LeastSquares):
         )
         return stacks, (low, high), [Note("cohorts left out", message)] if left_out else []
 
+    def _comparable(self, panel: Panel, dates: Array) -> tuple[Array, float, float]:
+        """Return the cohorts that have controls, and the first and last time that has any."""
+        present = panel.cohort_sizes > 0
+        latest = dates[present].max()
+        if self.control == "never" and np.isfinite(latest):
+            raise panel.error("No unit is never treated. Use control='not_yet'.")
+        usable = np.flatnonzero(present & (dates < latest))
+        if not len(usable):
+            raise panel.error("All units are first treated at once, so none is left to compare.")
+        times = panel.index.timeline.points[panel.periods]
+        return usable, times[0], times[times < latest][-1]
 
-def _implied_weights(
-    model: LinearModel, within: Within, static: Regression, event: Array
-) -> pd.DataFrame:
+    def _window(self, earliest: Array, latest: Array) -> Window:
+        """Fill an open end with the furthest event time that every cohort reaches."""
+        low, high = self.window or (None, None)
+        low = earliest.max() if low is None else low
+        high = max(latest.min(), 0) if high is None else high
+        return float(np.round(low, 9)), float(np.round(high, 9))
+
+    def _stacked(self, panel: Panel, stacks: list[Stack], window: Window) -> tuple[Panel, Panel]:
+        """Return the rows that some stack uses, and the stacks."""
+        in_some = np.any([np.outer(stack.cohorts, stack.periods) for stack in stacks], axis=0)
+        outside = ~in_some[panel.cohort_codes, panel.index.period]
+        panel = panel.drop(outside, "window", "outside events {:g} to {:g}".format(*window))
+        stacked = stack_up(panel, stacks, self.reweight)
+        if self.reweight and panel.index.is_grid:
+            panel = panel.drop(~copied(panel, stacked), "unbalanced", "that are left in no stack")
+        return panel, stacked
+
+    def _facts(
+        self, stacked: Panel, n_stacks: int, window: Window, reference: float
+    ) -> dict[str, str]:
+        control = "never treated" if self.control == "never" else "untreated throughout the window"
+        if self.reweight:
+            control += ", reweighted to the treated"
+        return {
+            "Stacks": f"{counted(n_stacks, 'cohort')}, events {window[0]:g} to {window[1]:g}, "
+            f"{counted(stacked.n_rows, 'row')} in all",
+            "Comparison group": control,
+            "Base period": f"fixed: event {reference:g}; for the overall effect, all leads",
+            "Event time": event_unit(stacked),
+        }
+
+
+def _event_times(model: LinearModel) -> Array:
+    """Give each slot of a stack's own cohort its event time, and the controls NaN."""
+    event = np.round(model.time - model.panel.cohorts.dates[model.pieces.cohort], 9)
+    is_dated = np.isfinite(event) & (model.pieces.counts > 0) & ~has_left(model, event)
+    return np.where(is_dated, event, np.nan)
+
+
+def _notes_on_copies(stacked: Panel) -> list[Note]:
+    """Rows that the stacks lose are copies, so they are told of but not counted again."""
+    return [
+        Note(note.kind, f"In the stacks: {note}", cells=int(note.is_loss)) for note in stacked.notes
+    ]
+
+
+def _implied_weights(sample: Sample, static: Regression, event: Array) -> pd.DataFrame:
     """The static coefficient weighs a cell by its rows' total of the residualised treatment."""
-    last = np.eye(len(static.estimates))[:, -1:]
-    on_slots, on_covariates = np.split(
-        static.solution.coefficient_loading(last)[:, 0], [len(event)]
-    )
-    weights = within.slot_gram @ on_slots + within.slot_sums[:, :-1] @ on_covariates
+    model, within = sample.model, sample.within
+    scores = Blocks(slots=len(event), covariates=static.solution.n_covariates)
+    treatment = np.eye(len(static.estimates))[:, -1:]
+    loading = static.solution.coefficient_loading(treatment)[:, 0]
+    weights = within.slot_gram @ loading[scores["slots"]]
+    weights += within.slot_sums[:, :-1] @ loading[scores["covariates"]]
     cohort = model.panel.cohorts.dates[model.pieces.cohort]
     cell = dummy_codes(event >= 0, cohort, event)
     first = first_positions(cell)

@@ -48,9 +48,7 @@ class _Copies:
             for stack in stacks
         ]
         if np.sum(members) * np.prod(index.shape[1:]) > MAX_STACKED_ROWS:
-            raise DidError(
-                f"The stacks would pass {MAX_STACKED_ROWS:,} rows. Use method='att_gt'."
-            )
+            raise DidError(f"The stacks would pass {MAX_STACKED_ROWS:,} rows. Use method='att_gt'.")
         stack, source = np.nonzero(members)
         return cls(panel, stack, source)
 

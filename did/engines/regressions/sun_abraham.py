@@ -1,7 +1,14 @@
-"""The interaction-weighted estimator (Sun and Abraham, 2021).
+"""The interaction-weighted estimator of Sun and Abraham (2021).
 
-Regress on one dummy for each cohort and event time, so that no treated row serves as a control,
-and average the coefficients with the cohorts' shares of the rows, taken as fixed.
+Estimand: each cohort's mean effect at each event time, CATT(g, e), and its averages over cohorts.
+
+    Y_it = α_i + γ_t + Σ_g Σ_{e ≠ −1} δ_ge 1{G_i = g} 1{t − g = e} + X_it′β + ε_it
+
+With a dummy for each cohort and event time, no treated row serves as a control. The δ_ge are
+averaged with the cohorts' shares of the rows, taken as fixed.
+
+Sun and Abraham (2021), "Estimating dynamic treatment effects in event studies with heterogeneous
+treatment effects", Journal of Econometrics.
 """
 
 from __future__ import annotations
@@ -20,14 +27,17 @@ from did.engines.regressions.events import (
     base_period_fact,
     binned,
     chosen_references,
+    cohort_keys,
+    has_left,
     last_leads,
     unidentified,
 )
-from did.engines.regressions.least_squares import LeastSquares
+from did.engines.regressions.least_squares import LeastSquares, Regression, Sample
 from did.engines.thin_samples import few_changing, single_unit_cohorts, small_cohorts
 from did.engines.traits import Traits, placed
 from did.errors import DidError
 from did.inference.cells import CellModel, Cells
+from did.inference.estimates import Sampling
 from did.numerics import Array
 from did.numerics.codes import dummy_codes, first_positions, group_totals
 
@@ -66,53 +76,67 @@ class SunAbraham(LeastSquares):
 
     def estimate(self, panel: Panel) -> Fit:
         panel, dates, stand_in = with_comparison_group(panel.complete(), anticipation=0)
-        keys = [panel.cohort_codes]
         if not panel.design.is_absorbing:
-            keys.append((panel.treatment == 1).astype(np.intp))
             panel = panel.noting(no_carry_over(panel))
-        panel, model, within = self.linear_model(panel, keys, list(panel.covariates.values()))
-        pieces = model.pieces
-        cohort = dates[pieces.cohort]
-        event = binned(model.time - cohort, self.bin)
-        in_cell = np.isfinite(event) & (pieces.counts > 0)
-        if self.reference == "untreated":
-            in_cell &= (event >= 0) & (pieces.by_slot(keys[-1]) == 1 if len(keys) > 1 else True)
-        if not np.any(in_cell & (event >= 0)):
-            raise panel.error("No treated row has a comparison group.")
-        is_reference = self._references(pieces.cohort, np.where(in_cell, event, np.nan))
-        regressor = dummy_codes(in_cell & ~is_reference, cohort, event)
-        regression = self.regress(panel, model, within, regressor)
-        cell = dummy_codes(in_cell, cohort, model.time)
-        first = first_positions(cell)
-        values, sampling = regression.as_cells(regressor[first])
-        controls = np.bincount(pieces.period, pieces.counts * np.isinf(cohort))
-        cells = Cells.of(
-            event[first],
-            values,
-            cohort=cohort[first],
-            time=model.time[first],
-            mass=group_totals(cell, within.slot_weights),
-            n_treated=group_totals(cell, pieces.counts),
-            n_control=controls[pieces.period[first]],
-            reference=regressor[first] < 0,
-        )
+        sample = self.sample(panel, cohort_keys(panel), list(panel.covariates.values()))
+        panel, cohort = sample.panel, dates[sample.model.pieces.cohort]
+        event = self._event_times(sample, cohort)
+        is_reference = self._references(sample.model.pieces.cohort, event)
+        regressor = dummy_codes(np.isfinite(event) & ~is_reference, cohort, event)
+        regression = self.regress(sample, regressor)
+        cells, sampling = _cohort_cells(sample, cohort, event, regressor, regression)
+
         names = list(panel.covariates)
         notes = [*collinear_covariates(names, regression.solution), *regression.notes]
+        if not self.variance.suits_few_clusters:
+            notes += few_changing(panel) + small_cohorts(panel)
         facts = {
             "Comparison group": f"the last cohort ({stand_in})" if stand_in else "never treated",
             "Base period": base_period_fact(cells, self.bin),
             "Event time": event_unit(panel),
         }
-        notes += few_changing(panel) + small_cohorts(panel) if self.vcov != "hc2" else []
         return Fit(
-            panel.noting(*notes, *unidentified(cells), *single_unit_cohorts(panel)),
-            CellModel(cells, len(cells), panel.span),
-            sampling,
-            self.facts() | facts,
+            panel=panel.noting(*notes, *unidentified(cells), *single_unit_cohorts(panel)),
+            model=CellModel(cells, len(cells), panel.span),
+            sampling=sampling,
+            facts=regression.facts | facts,
             extras=coefficient_table(names, regression.estimates),
         )
+
+    def _event_times(self, sample: Sample, cohort: Array) -> Array:
+        """Give each slot its binned event time, or NaN if it belongs to no cell."""
+        model = sample.model
+        event = binned(model.time - cohort, self.bin)
+        in_cell = np.isfinite(event) & (model.pieces.counts > 0)
+        if self.reference == "untreated":
+            in_cell &= (event >= 0) & ~has_left(model, event)
+        if not np.any(in_cell & (event >= 0)):
+            raise sample.panel.error("No treated row has a comparison group.")
+        return np.where(in_cell, event, np.nan)
 
     def _references(self, cohort: Array, event: Array) -> Array:
         if self.reference is not None and not isinstance(self.reference, str):
             return chosen_references(event, self.reference)
         return last_leads(cohort, event)
+
+
+def _cohort_cells(
+    sample: Sample, cohort: Array, event: Array, regressor: Array, regression: Regression
+) -> tuple[Cells, Sampling]:
+    """Make one cell of each cohort and period. Those of a binned end share their coefficient."""
+    pieces, time = sample.model.pieces, sample.model.time
+    cell = dummy_codes(np.isfinite(event), cohort, time)
+    first = first_positions(cell)
+    values, sampling = regression.as_cells(regressor[first])
+    controls = np.bincount(pieces.period, pieces.counts * np.isinf(cohort))
+    cells = Cells.of(
+        event[first],
+        values,
+        cohort=cohort[first],
+        time=time[first],
+        mass=group_totals(cell, sample.within.slot_weights),
+        n_treated=group_totals(cell, pieces.counts),
+        n_control=controls[pieces.period[first]],
+        reference=regressor[first] < 0,
+    )
+    return cells, sampling

@@ -1,12 +1,16 @@
-"""Two-way fixed effects: Y = α_i + γ_t + βD + X′δ, and the same with event-time dummies for D.
+"""Two-way fixed effects, static and by event time.
 
-With effects that differ between cohorts or over time, β is a weighted sum of them in which some
-weights can be negative, and each event-study coefficient mixes in the other event times.
+    Y_it = α_i + γ_t + β D_it + X_it′δ + ε_it
+    Y_it = α_i + γ_t + Σ_e β_e 1{t − G_i = e} + X_it′δ + ε_it
+
+Estimand: the coefficients. With effects that differ between cohorts or over time, β is a weighted
+sum of them in which some weights can be negative (de Chaisemartin and D'Haultfœuille, 2020), and
+each β_e mixes in the other event times (Sun and Abraham, 2021).
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,16 +25,16 @@ from did.engines.regressions.events import (
     base_period_fact,
     binned,
     chosen_references,
+    event_cells,
     unidentified,
 )
-from did.engines.regressions.least_squares import LeastSquares, Regression
+from did.engines.regressions.least_squares import LeastSquares, Regression, static_coefficient
 from did.engines.thin_samples import few_changing
 from did.engines.traits import Traits, placed
 from did.errors import DidError, Note, counted
-from did.inference.cells import CellModel, Cells
-from did.inference.estimates import Estimates, Sampling
+from did.inference.cells import CellModel
 from did.numerics import Array
-from did.numerics.codes import dummy_codes, first_positions
+from did.numerics.codes import dummy_codes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,37 +78,44 @@ class Twfe(LeastSquares):
                 f"stays on, but {panel.design.evidence}."
             )
         columns = [*panel.covariates.values(), panel.treatment.astype(float)]
-        panel, model, within = self.linear_model(panel, [], columns)
-        static = self.regress(panel, model, within, np.full(model.pieces.n_slots, -1))
-        return self._fit(panel, static, None, static.estimates.sampling, {})
+        sample = self.sample(panel, [], columns)
+        static = self.regress(sample, np.full(sample.model.pieces.n_slots, -1))
+        return self._static_fit(sample.panel, static)
 
     def _with_event_study(self, panel: Panel) -> Fit:
-        keys = [panel.cohort_codes]
-        panel, model, within = self.linear_model(panel, keys, list(panel.covariates.values()))
+        sample = self.sample(panel, [panel.cohort_codes], list(panel.covariates.values()))
+        panel, model = sample.panel, sample.model
         event = model.time - panel.cohorts.dates[model.pieces.cohort]
-        static = self.regress(panel, model, within, np.where(event >= 0, 0, -1))
-        static_coefficient(panel, static)
-        event, notes = self.dated(model, binned(event, self.bin))
+        static = self.regress(sample, np.where(event >= 0, 0, -1))
+        static_coefficient(panel, static)  # a collinear treatment is the first thing to tell
+        event, undated = self.dated(model, binned(event, self.bin))
         if not np.any(event < 0):
-            return self._fit(panel, static, None, static.estimates.sampling, {})
-        is_reference, more = references(model, event, self.reference, self.bin)
+            return self._static_fit(panel, static)
+        is_reference, second_reference = references(model, event, self.reference, self.bin)
         regressor = dummy_codes(np.isfinite(event) & ~is_reference, event)
         try:
-            dynamic = self.regress(panel, model, within, regressor)
+            dynamic = self.regress(sample, regressor)
         except DidError as error:  # the static regression stands
             lost = Note("failed cells", f"No event study: {error}", cells=int(regressor.max()) + 1)
-            return self._fit(panel.noting(lost), static, None, static.estimates.sampling, {})
+            return self._static_fit(panel.noting(lost), static)
         cells, sampling = event_cells(model, event, regressor, dynamic)
-        panel = panel.noting(*notes, *more, *dynamic.notes, *unidentified(cells))
+        panel = panel.noting(*undated, *second_reference, *dynamic.notes, *unidentified(cells))
+        fit = self._static_fit(panel, static)
         facts = {"Base period": base_period_fact(cells, self.bin), "Event time": event_unit(panel)}
-        return self._fit(panel, static, CellModel(cells, len(cells), panel.span), sampling, facts)
+        return replace(
+            fit,
+            model=CellModel(cells, len(cells), panel.span),
+            sampling=sampling,
+            facts=fit.facts | facts,
+        )
 
     def dated(self, model: LinearModel, event: Array) -> tuple[Array, list[Note]]:
         """Blank the event time of empty slots, and of units whose adoption date is not known."""
         panel = model.panel
         always = panel.cohorts.dates <= panel.index.timeline.points[0]
         event = np.where(model.pieces.counts > 0, event, np.nan)
-        if not (count := panel.cohort_sizes[always].sum()):
+        count = panel.cohort_sizes[always].sum()
+        if not count:
             return event, []
         how = f"their event time counts from the date in {self.cohort!r}"
         if self.cohort is None:
@@ -113,27 +124,21 @@ class Twfe(LeastSquares):
         message = f"Treated from the start: {counted(count, 'unit')}; {how}."
         return event, [Note("always treated", message)]
 
-    def _fit(
-        self,
-        panel: Panel,
-        static: Regression,
-        model: CellModel | None,
-        sampling: Sampling,
-        facts: dict[str, str],
-    ) -> Fit:
+    def _static_fit(self, panel: Panel, static: Regression) -> Fit:
         names = list(panel.covariates)
         notes = [*collinear_covariates(names, static.solution), *static.notes]
-        notes += few_changing(panel, pools_cohorts=True) if self.vcov != "hc2" else []
+        if not self.variance.suits_few_clusters:
+            notes += few_changing(panel, pools_cohorts=True)
         if panel.design.kind != "classical" or has_always_treated(panel):
             message = (
                 "If effects vary, TWFE can weigh some of them negatively; see did.twfe_weights."
             )
             notes.append(Note("heterogeneous effects", message))
         return Fit(
-            panel.noting(*(note for note in notes if note not in panel.notes)),
-            model,
-            sampling,
-            self.facts() | facts,
+            panel=panel.noting(*(note for note in notes if note not in panel.notes)),
+            model=None,
+            sampling=static.estimates.sampling,
+            facts=static.facts,
             overall=static_coefficient(panel, static),
             overall_name=panel.spec.treatment or "treated",
             overall_meaning="the coefficient in the static regression",
@@ -144,6 +149,7 @@ class Twfe(LeastSquares):
 def references(
     model: LinearModel, event: Array, reference: References | None, ends: Ends | None
 ) -> tuple[Array, list[Note]]:
+    """Mark the slots whose event time has no dummy."""
     if reference is not None:
         return chosen_references(event, reference), []
     leads = np.unique(event[event < 0])
@@ -156,29 +162,3 @@ def references(
         "reference= and bin=."
     )
     return np.isin(event, leads[[0, -1]]), [Note("second reference", message)]
-
-
-def static_coefficient(panel: Panel, static: Regression) -> Estimates:
-    if len(static.estimates) == len(panel.covariates) or np.isnan(static.estimates.values[-1]):
-        raise panel.error(
-            f"{panel.spec.treatment or 'The treatment'} is collinear with the fixed effects or "
-            "covariates: it must vary within units, and differently across units."
-        )
-    return static.estimates.take(np.array([len(static.estimates) - 1]))
-
-
-def event_cells(
-    model: LinearModel, event: Array, regressor: Array, dynamic: Regression
-) -> tuple[Cells, Sampling]:
-    """Make one cell of each event time, the reference ones included."""
-    row = dummy_codes(np.isfinite(event), event)
-    first = first_positions(row)
-    values, sampling = dynamic.as_cells(regressor[first])
-    cohort = model.pieces.cohort
-    # A binned end holds each unit several times, so count its fullest period in each cohort.
-    by_period = np.zeros((len(first) + 1, cohort.max() + 1, model.pieces.period.max() + 1))
-    np.add.at(by_period, (row, cohort, model.pieces.period), model.pieces.counts)
-    counts = by_period[:-1].max(axis=2).sum(axis=1)
-    return Cells.of(
-        event[first], values, reference=regressor[first] < 0, n_treated=counts
-    ), sampling

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from did.errors import DidError
 from did.inference.bootstrap import Bootstrap
 from did.inference.estimation import Estimation
 from did.inference.evidence import Offer, Uncertainty
@@ -21,6 +22,7 @@ class Variance(ABC):
     suits_few_clusters : whether it corrects for few clusters, so that no note need warn of them.
     is_analytic : whether it starts from the method's own scores or residuals, and conventions.
     answers : the kinds of caveat that it makes untrue, which are then left out.
+    allows_two_ways : whether ``cluster=`` may name two columns, where the method can score both.
     on_partitions : whether it can be added up partition by partition.
     """
 
@@ -31,6 +33,7 @@ class Variance(ABC):
     suits_few_clusters: ClassVar[bool] = False
     is_analytic: ClassVar[bool] = True
     answers: ClassVar[frozenset[str]] = frozenset()
+    allows_two_ways: ClassVar[bool] = False
     on_partitions: ClassVar[bool] = False
 
     cluster: Any = None
@@ -49,6 +52,10 @@ class Variance(ABC):
     def check(self) -> None:
         """Refuse options that this variance would ignore."""
         return
+
+    def refuse_clusters(self) -> None:
+        if self.cluster is not None:
+            raise DidError(f"vcov={self.name!r} does not cluster; drop it, or drop cluster=.")
 
     @property
     def multipliers(self) -> Bootstrap | None:

@@ -7,10 +7,13 @@ With ``bootstrap=``, errors and bands come from the multiplier bootstrap of the 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
+from did.errors import Note
 from did.inference.estimates import Sampling
 from did.inference.evidence import Offer, Scored, Uncertainty
 from did.inference.variances.base import Variance
+from did.inference.variances.two_way import ScoredTwoWays, two_way
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,8 +21,14 @@ class Clustered(Variance):
     name = "cluster"
     meaning = "the clustered errors of the method's authors"
     needs = Offer.SCORES
+    allows_two_ways = True
     on_partitions = True
 
     def measure(self, evidence: Scored) -> Uncertainty:
-        (influence,) = evidence.influences()
-        return Uncertainty(Sampling(influence, evidence.n_clusters, evidence.df, evidence.test_df))
+        influences = evidence.influences()
+        influence = influences[0]
+        notes: list[Note] = []
+        if len(influences) > 1:
+            influence, notes = two_way(influences, cast(ScoredTwoWays, evidence).n_parameters)
+        sampling = Sampling(influence, evidence.n_clusters, evidence.df, evidence.test_df)
+        return Uncertainty(sampling, notes=tuple(notes))

@@ -1,4 +1,7 @@
-"""The sandwich in which every row is its own cluster."""
+"""The sandwich in which every row is its own cluster: V = Σ_i ψ_i ψ_i′ (White, 1980).
+
+With the regressions' small-sample factor, which is then n / (n − k), it is HC1.
+"""
 
 from __future__ import annotations
 
@@ -15,3 +18,6 @@ class Heteroskedastic(Clustered):
     needs = Offer.ROW_SCORES
     is_clustered = False
     on_partitions = False
+
+    def check(self) -> None:
+        self.refuse_clusters()
