@@ -18,6 +18,7 @@ from did import cli, partitions, progress
 from did.data import large as large_data
 from did.engines.att_gt import means
 from did.inference.influence import KnownCovariance
+from did.inference.variances.clustered import Clustered
 from did.numerics import across
 from did.partitions import covariance
 from did.partitions.support import supported_methods
@@ -285,3 +286,11 @@ def test_a_delta_table_is_refused(tmp_path):
     (tmp_path / "_delta_log").mkdir()
     with pytest.raises(did.DidError, match="deleted rows"):
         did.fit(FORMULA, tmp_path)
+
+
+def test_a_variance_must_say_itself_that_it_adds_up_over_partitions():
+    class Derived(Clustered):
+        name = "derived"
+
+    assert Clustered.on_partitions
+    assert not Derived.on_partitions

@@ -63,7 +63,7 @@ class Etwfe(LeastSquares):
 
     name = "etwfe"
     title = "Extended two-way fixed effects, Wooldridge (2021, 2023)"
-    offers = Offer.SCORES | Offer.ROW_SCORES | Offer.RESIDUALS
+    offers = Offer.SCORES | Offer.REFITS | Offer.ROW_SCORES | Offer.RESIDUALS
 
     control: Literal["not_yet", "never"] = "not_yet"
     family: Literal["linear", "poisson", "logit", "probit"] = "linear"

@@ -20,9 +20,7 @@ from did.engines.thin_samples import few_clusters
 from did.errors import DidError, Note
 from did.inference.estimates import Estimates, Sampling
 from did.inference.evidence import Offer, Uncertainty
-from did.inference.influence import (
-    Mapped,
-)
+from did.inference.influence import Mapped
 from did.inference.regression import clustered_factor
 from did.numerics import Array, across
 from did.numerics.codes import crossed
@@ -81,7 +79,8 @@ class LeastSquares(Method):
 
     def check(self) -> None:
         super().check()
-        if self.variance.suits_few_clusters and self.small_sample != "nested":
+        has_own_correction = self.variance.suits_few_clusters or not self.variance.is_analytic
+        if has_own_correction and self.small_sample != "nested":
             raise DidError(
                 f"vcov={self.variance.name!r} is its own small-sample correction; "
                 "drop small_sample=."
@@ -168,6 +167,8 @@ class LeastSquares(Method):
         return clustered_factor(panel.n_rows, n_parameters, panel.n_clusters)
 
     def error_facts(self, uncertainty: Uncertainty) -> dict[str, str]:
+        if not self.variance.is_analytic:
+            return uncertainty.facts
         return {"Small-sample factor": _FACTORS[self.small_sample]} | uncertainty.facts
 
 

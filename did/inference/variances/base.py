@@ -23,7 +23,7 @@ class Variance(ABC):
     is_analytic : whether it starts from the method's own scores or residuals, and conventions.
     answers : the kinds of caveat that it makes untrue, which are then left out.
     allows_two_ways : whether ``cluster=`` may name two columns, where the method can score both.
-    on_partitions : whether it can be added up partition by partition.
+    on_partitions : whether it can be added up partition by partition. It is not inherited.
     """
 
     name: ClassVar[str]
@@ -40,6 +40,10 @@ class Variance(ABC):
     draws: int | None = None
     multiplier: str = "rademacher"
     seed: int = 0
+
+    def __init_subclass__(cls) -> None:
+        # What is right by partition for one variance need not be so for one derived from it.
+        cls.on_partitions = vars(cls).get("on_partitions", False)
 
     @abstractmethod
     def measure(self, evidence: Any) -> Uncertainty:

@@ -13,3 +13,4 @@ class DeltaMethod(Clustered):
     name = "delta"
     meaning = "clustered, with the exact delta method for the covariates' slopes"
     needs = Offer.FIRST_STEP
+    on_partitions = True

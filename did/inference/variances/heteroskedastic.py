@@ -17,7 +17,6 @@ class Heteroskedastic(Clustered):
     meaning = "robust, with rows taken as independent"
     needs = Offer.ROW_SCORES
     is_clustered = False
-    on_partitions = False
 
     def check(self) -> None:
         self.refuse_clusters()

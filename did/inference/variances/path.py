@@ -13,3 +13,4 @@ class WithinPaths(Clustered):
     name = "path"
     meaning = "switchers are centred within their whole path, which is less conservative"
     needs = Offer.PATH_SCORES
+    on_partitions = True

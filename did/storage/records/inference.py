@@ -1,6 +1,5 @@
 """Cells, estimates, tests, and the forms of influence that engines share."""
 
-from did.engines.regressions.hc2 import Hc2
 from did.inference.bootstrap import Bootstrap
 from did.inference.cells import CellModel, Cells
 from did.inference.estimates import Estimates, Sampling
@@ -17,6 +16,7 @@ from did.inference.influence import (
     Summed,
     Unmeasured,
 )
+from did.inference.variances.hc2 import Hc2
 from did.inference.wald import JointTest
 
 RECORDS = {
