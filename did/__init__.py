@@ -10,27 +10,27 @@ from did import datasets, engines, storage
 from did.api import fit, method_function
 from did.bridges import r
 from did.bridges.stata import stata
+from did.checks.bacon import BaconStudy
+from did.checks.balance import BalanceStudy
+from did.checks.conditional import ConditionalStudy
+from did.checks.coverage import coverage
+from did.checks.describe import DescribeStudy
+from did.checks.few_groups import FewGroupsStudy
+from did.checks.functional_form import FunctionalFormStudy
+from did.checks.heterogeneity import HeterogeneityStudy
+from did.checks.imputed_effects import ImputedEffects
+from did.checks.linearity import LinearityStudy
+from did.checks.study import study_function
+from did.checks.weights import WeightsStudy
 from did.data.files import read
 from did.errors import DidError, DidWarning, Note
 from did.formula import Spec, parse
 from did.inference.wald import JointTest
 from did.results import Effects, Estimate, Result
 from did.simulation import simulate
-from did.workflows.bacon import BaconStudy
-from did.workflows.balance import BalanceStudy
 from did.workflows.checklist import checklist
-from did.workflows.comparison import compare
-from did.workflows.conditional import ConditionalStudy
-from did.workflows.coverage import coverage
-from did.workflows.description import DescribeStudy
-from did.workflows.few_groups import FewGroupsStudy
-from did.workflows.functional_form import FunctionalFormStudy
-from did.workflows.heterogeneity import HeterogeneityStudy
-from did.workflows.linearity import LinearityStudy
-from did.workflows.rows import ImputedEffects
-from did.workflows.study import study_function
+from did.workflows.compare import compare
 from did.workflows.table import table
-from did.workflows.weights import WeightsStudy
 
 __version__ = "0.1.0"
 

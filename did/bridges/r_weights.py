@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from did.bridges.r_syntax import listed
+from did.checks.study import study_function
+from did.checks.weights import TwfeWeights, WeightsStudy
 from did.data.table import Table
 from did.errors import DidError, unknown
 from did.formula import Spec
 from did.formula.tokens import quote
-from did.workflows.study import study_function
-from did.workflows.weights import TwfeWeights, WeightsStudy
 
 Names = str | Sequence[str] | None
 

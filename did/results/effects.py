@@ -22,15 +22,15 @@ from did.report.numbers import estimates_section
 from did.report.page import Displayed, Page, Section
 from did.report.plots import Wording, plot_estimates, plot_panels, series_by
 from did.report.styles import styled_effects
+from did.results import extensions
 from did.results.checks import checked_event_study, finite_numbers
 from did.results.columns import Tabled, named_rows
 from did.results.context import Context, working
 from did.results.estimate import Estimate
 from did.results.few_clusters import ADVICE, VERY_FEW_REMARK, OpinionsOnRows, rests_on_few
-from did.results.fixed_base import FittedStudy, path_of
+from did.results.fitted_study import FittedStudy
 from did.results.rows import Rows
 from did.results.statsmodels_names import StatsmodelsNames
-from did.results.trends import PretrendPower, Sensitivity, Trends
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -194,7 +194,7 @@ class Effects(Displayed, Tabled, StatsmodelsNames):
         with working(self._context.progress):
             return test(self._estimates, rows, hypothesis)
 
-    def sensitivity(self, kind: str = "relative", m: Any = None, target: Any = 0) -> Sensitivity:
+    def sensitivity(self, kind: str = "relative", m: Any = None, target: Any = 0) -> Any:
         """Give Rambachan and Roth's intervals, which let trends differ, and the breakdown value.
 
         >>> study = Effects.from_event_study([0.1, 1.0], [[0.01, 0], [0, 0.01]], [-2, 0])
@@ -207,11 +207,11 @@ class Effects(Displayed, Tabled, StatsmodelsNames):
         target : an event time, the "mean" of the effects, or weights on them as a dict or list.
         """
         with working(self._context.progress):
-            return self._trends().sensitivity(kind, m, target)
+            return extensions.sensitivity(self, kind, m, target)
 
     def pretrend_power(
         self, power: float | None = None, *, slope: float | None = None, target: Any = "mean"
-    ) -> PretrendPower:
+    ) -> Any:
         """Find the linear trend that the leads would reveal with some power, and its bias (Roth).
 
         >>> study = Effects.from_event_study([0.1, 1.0], [[0.01, 0], [0, 0.01]], [-2, 0])
@@ -223,19 +223,7 @@ class Effects(Displayed, Tabled, StatsmodelsNames):
         target : the effect whose bias is reported, as in ``sensitivity``.
         """
         with working(self._context.progress):
-            return self._trends().power(power, slope, target)
-
-    def _trends(self) -> Trends:
-        if self.kind != "event":
-            raise DidError(f"This needs an event study, not {self.kind!r} effects: use 'event'.")
-        if self._fitted is not None:
-            paths, notes = self._fitted.paths()
-            return Trends(paths, (*self.notes, *notes), self._context)
-        kept = np.isfinite(self._columns["std_error"])
-        events = self._rows.keys["event"].to_numpy(dtype=float)[kept]
-        return Trends(
-            [path_of(self._estimates, self._rows.at[kept], events, -1)], (), self._context
-        )
+            return extensions.pretrend_power(self, power, slope, target)
 
     @property
     def _rests_on_few(self) -> Array:

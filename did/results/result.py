@@ -33,12 +33,11 @@ from did.results.context import Context, describe_fits, working
 from did.results.effects import Effects
 from did.results.estimate import Estimate
 from did.results.few_clusters import REMOVED, OpinionsOnRows, removed_rows, revised
-from did.results.fixed_base import FittedStudy
+from did.results.fitted_study import FittedStudy
 from did.results.pretrends import leads_test
 from did.results.rows import Rows
 from did.results.statsmodels_names import StatsmodelsNames
 from did.results.summaries import summary_of
-from did.results.trends import PretrendPower, Sensitivity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -217,13 +216,13 @@ class Result(Displayed, Tabled, StatsmodelsNames):
         effects = self.aggregate("cell", (None, -1e-9)) if cells else self.aggregate("event")
         return leads_test(effects, model, test, [member.sampling for member in self._members])
 
-    def sensitivity(self, kind: str = "relative", m: Any = None, target: Any = 0) -> Sensitivity:
+    def sensitivity(self, kind: str = "relative", m: Any = None, target: Any = 0) -> Any:
         """Give intervals that let trends differ. See ``Effects.sensitivity``."""
         return self.aggregate("event").sensitivity(kind, m, target)
 
     def pretrend_power(
         self, power: float | None = None, *, slope: float | None = None, target: Any = "mean"
-    ) -> PretrendPower:
+    ) -> Any:
         """Find the trend that the leads could miss. See ``Effects.pretrend_power``."""
         return self.aggregate("event").pretrend_power(power, slope=slope, target=target)
 

@@ -1,1 +1,1 @@
-"""Jobs that take several fits, or the rows again."""
+"""Calls that span several fits: the checklist, the comparison of methods and the table."""

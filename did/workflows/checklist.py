@@ -20,15 +20,15 @@ from did.api import (
     warn_of_losses,
     without,
 )
+from did.checks.describe import first_switches
+from did.checks.findings import Findings
+from did.checks.weights.decomposition import Weights
 from did.data.load import READ_BY_LOADER
 from did.data.panel import Panel
-from did.diagnostics.weights import Weights
 from did.errors import DidError, counted
 from did.formula import Spec
 from did.report.page import Page, Section
 from did.results import Result
-from did.results.findings import Findings
-from did.workflows.description import first_switches
 
 MANY_GROUPS = 40
 _FACTOR_MODELS = ("synthetic_control", "synthetic_did", "interactive_fe")

@@ -10,7 +10,7 @@ import statsmodels.api as sm
 from support import FORMULA, assert_published, data, note
 
 import did
-from did.diagnostics import cramer_von_mises
+from did.checks import conditional
 from did.inference.bootstrap import Bootstrap
 
 ADJUSTED = "y ~ d + x1 + x2 | id + year"
@@ -122,7 +122,7 @@ def naive_cramer_von_mises(frame, control, cluster, draws):
 @pytest.mark.parametrize(("control", "cluster"), [("never", "id"), ("not_yet", "state")])
 def test_cramer_von_mises_follows_the_formulas_in_any_blocks(control, cluster, monkeypatch):
     frame = data("balanced")
-    monkeypatch.setattr(cramer_von_mises, "BLOCK_VALUES", 300 * 110)
+    monkeypatch.setattr(conditional, "BLOCK_VALUES", 300 * 110)
     options = {"control": control, "cluster": cluster, "weights": "w", "bootstrap": 200}
     ours = did.conditional_pretrend_test(ADJUSTED, frame, **options)
     expected = naive_cramer_von_mises(frame, control, cluster, 200)

@@ -288,9 +288,9 @@ def test_kinds_of_pretest_follow_their_formulas(method):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["relative", "smooth"])
 def test_intervals_cover_at_the_edge_of_the_restriction(kind):
-    from did.diagnostics.relative_magnitudes import relative_interval
-    from did.diagnostics.smoothness import smooth_interval
-    from did.diagnostics.trend_path import TrendPath
+    from did.checks.sensitivity.relative_magnitudes import relative_interval
+    from did.checks.sensitivity.smoothness import smooth_interval
+    from did.checks.shared.trend_path import TrendPath
 
     times, covariance = np.array(EVENTS) + 1.0, random_study(0)[1] / 25
     trend = [-2, -2, 0, 2, 4, 6] if kind == "relative" else times**2 / 2

@@ -20,13 +20,13 @@ from did.bridges.stata.options import (
 )
 from did.bridges.stata.weights import noted
 from did.bridges.translation import alpha_of, fitted
+from did.checks.findings import Findings
+from did.checks.linearity import LinearityStudy
+from did.checks.study import study_function
 from did.errors import DidError, Note
 from did.formula import FixedEffect, Spec
 from did.formula.tokens import quote
 from did.results import Result
-from did.results.findings import Findings
-from did.workflows.linearity import LinearityStudy
-from did.workflows.study import study_function
 
 
 def _projected(data: Dataset, text: str) -> list[str]:

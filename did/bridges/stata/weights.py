@@ -10,12 +10,12 @@ from did.bridges.stata.dataset import Dataset
 from did.bridges.stata.factors import covariates_of, model_of
 from did.bridges.stata.options import COSMETIC, FLAG, Table, one_of, positional, read, variable
 from did.bridges.stata.syntax import Line
+from did.checks.bacon import BaconStudy
+from did.checks.findings import Findings
+from did.checks.study import study_function
 from did.errors import DidError
 from did.formula import Spec
 from did.formula.tokens import quote
-from did.results.findings import Findings
-from did.workflows.bacon import BaconStudy
-from did.workflows.study import study_function
 
 _WEIGHTS: Table = {
     "type": one_of("feTR", "feS", "fdTR", "fdS"),

@@ -1,0 +1,245 @@
+"""Goodman-Bacon's (2021) decomposition of TWFE into comparisons of two cohorts.
+
+Without covariates, β = Σ s·DID over ordered pairs: one cohort adopts while the other's treatment
+stays put, and s ∝ n_k·n_l × periods before × periods after. With covariates,
+β = Ω·β_within + (1 − Ω)·Σ s·β_kl over unordered pairs, where Ω is the share of the residual
+treatment's variance that lies within cohorts.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from did.checks.findings import Findings, page_of
+from did.checks.shared.cell_regression import as_cells, centred_outcome, residual
+from did.data.panel import Panel
+from did.engines.reading import Reading
+from did.errors import DidError
+from did.numerics import Array
+from did.numerics.codes import renumber
+from did.numerics.collinearity import TOLERANCE
+from did.numerics.matrices import indicator, ratio
+from did.report.numbers import frame_section
+from did.report.plots import (
+    COLOURS,
+    MARKERS,
+    label_axes,
+    legend_below,
+    new_axes,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_WITHIN = "within cohorts"
+TYPES = (
+    "treated vs never treated",
+    "earlier vs later treated",
+    "later vs earlier treated",
+    "later vs always treated",
+    "both treated",
+    "always vs never treated",
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Bacon(Findings):
+    """``estimate`` is the TWFE coefficient, and ``tidy()`` lists the comparisons.
+
+    Their weights sum to 1. With covariates they share 1 − ``within_weight`` of the coefficient,
+    and ``within_estimate``, from differences in covariates within cohorts, has the rest.
+    """
+
+    estimate: float
+    within_estimate: float
+    within_weight: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class BaconStudy(Reading):
+    """Split the TWFE coefficient into comparisons of two cohorts (Goodman-Bacon 2021).
+
+    >>> import did
+    >>> res = did.bacon("l_homicide ~ post | sid + year", did.datasets.castle())
+    >>> round(res.estimate, 4), len(res.tidy())
+    (0.0818, 25)
+    >>> res.details("types")["weight"].round(3).tolist()
+    [0.908, 0.06, 0.032]
+
+    The panel must be balanced, and the treatment binary and staying on. The formula may have
+    covariates; weights must be fixed for each unit. ``details("types")`` has each type of
+    comparison's average estimate and its weight in the coefficient.
+    """
+
+    name = "bacon"
+
+    def run(self, panel: Panel) -> Bacon:
+        found = decompose(panel)
+        panel, pieces = found.panel, _pieces(found)
+        types = _by_type(pieces)
+        section = replace(
+            frame_section("By type of comparison", types, _remarks(types)), n_labels=1
+        )
+        facts = {"Coefficient": f"{found.estimate:.4g}"}
+        return Bacon(
+            estimate=found.estimate,
+            within_estimate=float(found.within_estimate),
+            within_weight=float(found.within_weight),
+            _details={"types": types},
+            _page=page_of("Goodman-Bacon decomposition of TWFE", panel, [section], facts),
+            _table=found.pairs,
+            _draw=partial(plot_comparisons, pieces, found.estimate, panel.spec.outcome),
+        )
+
+
+def _pieces(found: Comparisons) -> pd.DataFrame:
+    """List all that has weight in the coefficient, the part within cohorts included."""
+    pieces = found.pairs[["type", "estimate", "weight"]].reset_index(drop=True)
+    pieces["type"] = pieces["type"].cat.add_categories(_WITHIN)
+    pieces["weight"] *= 1 - found.within_weight
+    within = pd.DataFrame([[_WITHIN, found.within_estimate, found.within_weight]])
+    within = within.set_axis(pieces.columns, axis=1).astype(pieces.dtypes)
+    return pd.concat([pieces, within]).query("weight > 0")
+
+
+def _by_type(pieces: pd.DataFrame) -> pd.DataFrame:
+    pieces = pieces.assign(n_comparisons=1, contribution=pieces["estimate"] * pieces["weight"])
+    sums = pieces.groupby("type", observed=True).sum().reset_index()
+    sums["estimate"] = sums["contribution"] / sums["weight"]
+    return sums[["type", "n_comparisons", "weight", "estimate", "contribution"]]
+
+
+def _remarks(types: pd.DataFrame) -> list[str]:
+    remarks = ["The contributions, weight × estimate, sum to the coefficient."]
+    if forbidden := types["weight"][types["type"].isin(TYPES[2:5])].sum():
+        partly = " for some periods" * ("both treated" in set(types["type"]))
+        remarks.append(
+            f"{forbidden:.1%} of the weight is on comparisons whose controls are already "
+            f"treated{partly}. These are biased if effects change over time."
+        )
+    return remarks
+
+
+@dataclass(frozen=True)
+class Comparisons:
+    panel: Panel
+    estimate: float
+    pairs: pd.DataFrame
+    within_estimate: float = np.nan
+    within_weight: float = 0.0
+
+
+def decompose(rows: Panel) -> Comparisons:
+    rows = rows.complete()
+    panel, notes = as_cells(rows)
+    kept = np.ix_(np.flatnonzero(panel.rows_by_unit), panel.periods)
+    _check(panel, kept)
+    left, more = residual(panel, panel.treatment, panel.spec.treatment or "The treatment")
+    left, outcome = left[kept], centred_outcome(panel)[kept]
+    weights = panel.index.full(panel.weights)[kept][:, 0]
+    variation = weights @ np.sum(left**2, axis=1)
+    estimate = float(weights @ np.sum(left * outcome, axis=1) / variation)
+    cohort, starts = renumber(np.sum(panel.treatment[kept] == 0, axis=1))
+    sizes = np.bincount(cohort, weights)
+    average = indicator(cohort, len(sizes), weights / sizes[cohort]).T
+    means, within = average @ outcome, (np.nan, 0.0)
+    if panel.covariates:
+        pairs = _adjusted_pairs(starts, sizes, means, between := average @ left)
+        inside = left - between[cohort]
+        if (part := weights @ np.sum(inside**2, axis=1)) > TOLERANCE * variation:
+            within = (weights @ np.sum(inside * outcome, axis=1) / part, part / variation)
+    else:
+        pairs = _two_by_twos(starts, sizes, means)
+    return Comparisons(rows.noting(*notes, *more), estimate, _labelled(panel, *pairs), *within)
+
+
+def _check(panel: Panel, kept: tuple[Array, ...]) -> None:
+    instead = "did.twfe_weights has no such limit."
+    if not panel.design.is_absorbing:
+        raise DidError(
+            f"bacon needs a binary treatment that stays on, but {panel.design.evidence}. {instead}"
+        )
+    if panel.effects:
+        raise DidError(
+            f"bacon takes unit and time effects only, not {panel.effects[0].term}. {instead}"
+        )
+    counts = panel.rows_by_unit
+    if (gaps := (counts > 0) & (counts < len(panel.periods))).any():
+        raise panel.error(
+            f"bacon needs a balanced panel, but some periods are missing for units "
+            f"{panel.index.name_units(gaps)}. Drop those units; {instead}"
+        )
+    weights = panel.index.full(panel.weights)[kept]
+    if not np.allclose(weights, weights[:, :1], rtol=1e-12, atol=0):
+        raise panel.error(
+            "bacon needs each unit to weigh the same in every period, but its weight or its "
+            f"number of rows changes. Use one period's weights; {instead}"
+        )
+
+
+def _two_by_twos(starts: Array, sizes: Array, means: Array) -> tuple[Array, ...]:
+    """Compare each adopting cohort with each other one, while the other's treatment is fixed."""
+    end = means.shape[1]
+    adopts = (starts > 0) & (starts < end)
+    treated, control = np.nonzero(adopts[:, None] & (starts[:, None] != starts))
+    start, other = starts[treated], starts[control]
+    first, last = np.where(other < start, other, 0), np.where(other < start, end, other)
+    sums = np.pad(np.cumsum(means, axis=1), ((0, 0), (1, 0)))
+
+    def change(cohort: Array) -> Array:
+        after = (sums[cohort, last] - sums[cohort, start]) / (last - start)
+        return after - (sums[cohort, start] - sums[cohort, first]) / (start - first)
+
+    weight = sizes[treated] * sizes[control] * (start - first) * (last - start)
+    kind = np.select([other == end, other == 0, other > start], [0, 3, 1], 2)
+    return start, other, kind, change(treated) - change(control), weight
+
+
+def _adjusted_pairs(starts: Array, sizes: Array, means: Array, left: Array) -> tuple[Array, ...]:
+    """Regress the gap in two cohorts' outcomes on the gap in their residual treatments."""
+    early, late = np.triu_indices(len(starts), 1)
+
+    def gaps(products: Array) -> Array:
+        own = np.diag(products)
+        return own[early] + own[late] - products[early, late] - products[late, early]
+
+    variation = gaps(left @ left.T)  # each cohort's residuals already sum to 0 over time
+    variation *= variation > TOLERANCE * variation.max()
+    estimate = ratio(gaps(left @ means.T), variation, np.nan)
+    start, other = starts[early], starts[late]
+    always, never = start == 0, other == means.shape[1]
+    kind = np.select([always & never, never, always], [5, 0, 3], 4)
+    start, other = np.where(kind == 3, [other, start], [start, other])
+    return start, other, kind, estimate, sizes[early] * sizes[late] * variation
+
+
+def _labelled(panel: Panel, *pairs: Array) -> pd.DataFrame:
+    start, other, kind, estimate, weight = pairs
+    names = pd.Series(["always", *panel.index.timeline.labels[panel.periods[1:]], "never"])
+    return pd.DataFrame(
+        {
+            "cohort": names.to_numpy()[start],
+            "control_cohort": names.to_numpy()[other],
+            "type": pd.Categorical.from_codes(kind, TYPES).remove_unused_categories(),
+            "estimate": estimate,
+            "weight": weight / weight.sum(),
+        }
+    ).infer_objects()
+
+
+def plot_comparisons(pairs: pd.DataFrame, estimate: float, outcome: str, ax: Axes | None) -> Axes:
+    """Draw each comparison's estimate against its weight in the coefficient."""
+    ax = new_axes(ax)
+    ax.axhline(0, color="0.45", linewidth=0.8, zorder=0)
+    for at, (kind, own) in enumerate(pairs.groupby("type", observed=True)):
+        ax.plot(own["weight"], own["estimate"], MARKERS[at], color=COLOURS[at], label=kind,
+                markerfacecolor="none" if at else None)  # fmt: skip
+    ax.axhline(estimate, color="black", linestyle="dashed", linewidth=1, label="TWFE coefficient")
+    label_axes(ax, "Weight", f"Estimated effect on {outcome}", "Goodman-Bacon decomposition")
+    legend_below(ax)
+    return ax

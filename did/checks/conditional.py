@@ -1,0 +1,250 @@
+"""Callaway and Sant'Anna's Cramér-von Mises pre-test of parallel trends given covariates.
+
+For each cell (g, t) before treatment, J(u) = mean of (w₁ − w₀) 1{X ≤ u} (Y_t − Y_{t−1}), where w₁
+is the cohort's normalised weight and w₀ that of the comparison units, by their propensity odds.
+The statistic is n Σ_cells ∫ J(u)² dF_n(u). J(u) is the propensity-weighted ATT(g,t) of the outcome
+1{X ≤ u} ΔY, so that estimator supplies its influence, the logit's estimation included. The
+multiplier bootstrap perturbs it with the same multipliers for every cell and every u.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
+
+from did.checks.findings import Tested, page_of
+from did.checks.shared.orthants import below
+from did.data.panel import Panel
+from did.data.timeline import show
+from did.engines.att_gt.observations import Comparison, Observations, observe
+from did.engines.att_gt.plan import TRIM, plan_cells
+from did.engines.att_gt.sample import Sample, choose_sample
+from did.engines.att_gt.two_by_two import Inestimable, two_by_two
+from did.engines.base import with_slack
+from did.engines.notes import redundant_covariates
+from did.engines.reading import Reading
+from did.engines.thin_samples import few_changing, few_clusters, single_unit_cohorts
+from did.errors import DidError, Note, counted, listing
+from did.inference.bootstrap import Bootstrap, quantile
+from did.inference.wald import JointTest
+from did.numerics import Array
+from did.numerics.matrices import indicator, ratio
+from did.progress import track
+from did.report.numbers import frame_section, level
+from did.report.page import Section
+from did.report.plots import (
+    COLOURS,
+    label_axes,
+    legend_below,
+    new_axes,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+BLOCK_VALUES = 2**21  # values of u × units (or draws) held at once
+ALL_POINTS_UP_TO, POINTS_BEYOND = 5000, 500
+_TRIMMED = Note("trimmed", f"Comparison units with a propensity of {TRIM} or more got no weight.")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ConditionalPretest(Tested):
+    """The test over all cells. ``tidy()`` has each cell's share and its own, unadjusted p-value."""
+
+    critical_value: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConditionalStudy(Reading):
+    """Run Callaway and Sant'Anna's Cramér-von Mises pre-test of conditional parallel trends.
+
+    ``pretrend_test`` averages over the covariates, so it misses violations that offset each other.
+    This test does not. It takes the logit for the propensity score to be right.
+
+    >>> import did
+    >>> df = did.simulate(300, 5, confounding=0.5)
+    >>> did.conditional_pretrend_test("y ~ treat + x | unit + time", df).p_value > 0.05
+    True
+
+    points : the most values of the covariates to average over. By default all of them, or 500
+        beyond 5,000 units. Time grows with units × points × draws.
+    bootstrap : the number of multiplier draws.
+    unbalanced : "drop" incomplete units, or balance the "pairs" of periods.
+    control : compare with the "never" treated, or also with the "not_yet" treated.
+    """
+
+    name = "conditional_pretrend_test"
+
+    cluster: str | None = None
+    control: Literal["never", "not_yet"] = "never"
+    anticipation: float = 0
+    unbalanced: Literal["drop", "pairs"] = "drop"
+    points: int | None = None
+    bootstrap: int = 999
+    multiplier: Literal["rademacher", "mammen", "webb"] = "rademacher"
+    alpha: float = 0.05
+    seed: int = 0
+
+    def check(self) -> None:
+        super().check()
+        if not self.panel:
+            raise DidError(
+                "conditional_pretrend_test needs each unit's change in the outcome. For "
+                "cross-sections, use did.att_gt(..., panel=False).pretrend_test()."
+            )
+
+    def run(self, panel: Panel) -> ConditionalPretest:
+        panel = self.prepare(panel)
+        if not panel.covariates or panel.effects:
+            raise DidError(
+                "conditional_pretrend_test needs covariates and no further fixed effects, as in "
+                "y ~ d + x + C(region) | unit + time. Without covariates, use pretrend_test()."
+            )
+        bootstrap = Bootstrap(self.bootstrap, self.multiplier, self.seed)
+        sample = choose_sample(panel.complete(), with_slack(self.anticipation), self.unbalanced)
+        checks = redundant_covariates, single_unit_cohorts, few_changing, few_clusters
+        caveats = [note for check in checks for note in check(sample.panel)]
+        cells = cell_tests(
+            sample, self.control, with_slack(self.anticipation), bootstrap, self.points
+        )
+        panel = sample.panel.noting(*cells.notes, *caveats)
+        own, null = cells.table["statistic"].to_numpy(), np.nansum(cells.draws, axis=0)
+        statistic, critical = float(np.nansum(own)), float(quantile(null, 1 - self.alpha))
+        table = cells.table.assign(p_value=_p_values(own, cells.draws))
+        p_value = float(_p_values(np.array([statistic]), null)[0])
+        hypothesis = "trends were parallel given the covariates"
+        test = JointTest(hypothesis, statistic, len(own), p_value, law="CvM")
+        sections = (
+            Section(
+                "Test",
+                remarks=(
+                    f"{test!r} The {level(1 - self.alpha)} critical value is {critical:.4g}.",
+                ),
+            ),
+            frame_section("By cell", table, ["These p-values are not adjusted for their number."]),
+        )
+        controls = f"the last cohort ({sample.stand_in})" if sample.stand_in else "never treated"
+        draws = f"{self.bootstrap:,} {self.multiplier.title()} draws"
+        facts = {
+            "Comparison group": controls + " and not yet treated" * (self.control == "not_yet"),
+            "Bootstrap": f"{draws}, clustered by {panel.clusters[0].name}",
+        }
+        return ConditionalPretest(
+            test=test,
+            critical_value=critical,
+            _page=page_of(
+                "Cramér-von Mises pre-test, Callaway and Sant'Anna", panel, sections, facts
+            ),
+            _table=table,
+            _draw=partial(plot_null, null, statistic, critical, self.alpha),
+        )
+
+
+def _p_values(statistics: Array, draws: Array) -> Array:
+    beyond = np.sum(draws >= statistics[:, None], axis=1)
+    return np.where(np.isnan(statistics), np.nan, (1 + beyond) / (1 + draws.shape[-1]))
+
+
+@dataclass(frozen=True)
+class CellTests:
+    """``table`` has each cell's cohort, time and statistic; ``draws`` is cells × draws."""
+
+    table: pd.DataFrame
+    draws: Array
+    notes: tuple[Note, ...]
+
+
+def cell_tests(
+    sample: Sample, control: str, anticipation: float, bootstrap: Bootstrap, points: int | None
+) -> CellTests:
+    panel, (data, names) = sample.panel, observe(sample)
+    if not names:
+        raise panel.error("No covariate varies, so use did.att_gt(...).pretrend_test() instead.")
+    plan = plan_cells(sample, control, "varying", anticipation)
+    cohorts, times = sample.dates[plan.cohort], panel.index.timeline.points[plan.period]
+    if not len(early := np.flatnonzero(times + anticipation < cohorts)):
+        raise panel.error("No cohort has two periods before treatment, so nothing can be tested.")
+    most = points or (len(data) if len(data) <= ALL_POINTS_UP_TO else POINTS_BEYOND)
+    coarse = Note("points", f"J is averaged over {most:,} of the covariates' values; see points=.")
+    rows, draws, notes = [], [], []
+    failed: dict[str, list[str]] = {}
+    for k in track(early, "Cramér-von Mises"):
+        cell = np.array([k])
+        controls = plan.first_control[k], data.n_cohorts
+        pair = Comparison(cell, plan.cohort[k], controls, plan.period[cell], plan.base[cell])
+        keys = panel.cohorts.labels[cohorts[k]], panel.index.timeline.labels[plan.period[k]]
+        values, shares, thinned = _evaluation_points(data, plan.base[k], most)
+        try:
+            own, trimmed = _integrate(data, pair, names, values, shares, bootstrap)
+        except Inestimable as failure:
+            name = f"({panel.cohorts.name(cohorts[k])}, {show(keys[1])})"
+            failed.setdefault(str(failure).partition(";")[0], []).append(name)
+            own, trimmed = np.full(1 + bootstrap.draws, np.nan), False
+        rows.append((*keys, own[0]))
+        draws.append(own[1:])
+        notes += [coarse] * thinned + [_TRIMMED] * trimmed
+    for reason, cells in failed.items():
+        message = f"The test leaves out {counted(len(cells), 'cell')}, {listing(cells)}: {reason}."
+        notes.append(Note("failed cells", message, cells=len(cells)))
+    if sum(map(len, failed.values())) == len(early):
+        raise panel.error(f"No cell can be tested: {'; '.join(failed)}. Use fewer covariates.")
+    table = pd.DataFrame(rows, columns=["cohort", "time", "statistic"])
+    return CellTests(table, np.array(draws), tuple(dict.fromkeys(notes)))
+
+
+def _evaluation_points(data: Observations, period: int, most: int) -> tuple[Array, Array, bool]:
+    """Return X's distinct values and their shares of the sample, or evenly spaced quantiles."""
+    x, weights = (own[min(period, len(own) - 1)] for own in (data.x, data.w))
+    seen = np.ones(len(data), dtype=bool) if data.seen is None else data.seen[period]
+    values, code = np.unique(x[1:, seen].T, axis=0, return_inverse=True)
+    shares = ratio(np.bincount(code.ravel(), weights[seen]), weights[seen].sum())
+    if len(values) <= most:
+        return values, shares, False
+    chosen = np.searchsorted(np.cumsum(shares), (np.arange(most) + 0.5) / most - 1e-9)
+    return values[chosen], np.full(most, 1 / most), True
+
+
+def _integrate(
+    data: Observations,
+    pair: Comparison,
+    names: list[str],
+    values: Array,
+    shares: Array,
+    bootstrap: Bootstrap,
+) -> tuple[Array, bool]:
+    """Return one cell's n ∫ J² followed by its bootstrap draws, and whether units were trimmed."""
+    places, groups = zip(*data.groups(pair), strict=True)
+    total, trimmed = np.zeros(1 + bootstrap.draws), False
+    step = max(BLOCK_VALUES // max(len(data), bootstrap.draws), 16)
+    for start in range(0, max(len(values), 1), step):
+        block = values[start : start + step]
+        cut = [group._replace(y=group.y * below(group.x[1:], block)) for group in groups]
+        fit = two_by_two(cut, "ipw", names, 0.0)
+        influence = np.zeros((len(data), len(block)))
+        for at, (place, group) in enumerate(zip(places, cut, strict=True)):
+            influence[place] += fit.influence(at, group).T
+        if data.cluster is not None:
+            influence = indicator(data.cluster, int(data.cluster.max()) + 1).T @ influence
+        paths = np.vstack([fit.estimates, bootstrap.perturb(influence, bootstrap.generator())])
+        total += paths**2 @ shares[start : start + step]
+        trimmed = fit.n_trimmed > 0
+    return len(data) * total, trimmed
+
+
+def plot_null(
+    draws: Array, statistic: float, critical: float, alpha: float, ax: Axes | None
+) -> Axes:
+    """Draw the statistic against its bootstrap distribution."""
+    ax = new_axes(ax)
+    ax.hist(draws, bins=40, color="0.75", label="bootstrap draws")
+    ax.axvline(critical, color="0.2", linestyle=":", label=f"{level(1 - alpha)} critical value")
+    ax.axvline(statistic, color=COLOURS[1], linewidth=2, label="statistic")
+    caption = "Pre-test of conditional parallel trends"
+    label_axes(ax, "Cramér-von Mises statistic", "Draws", caption)
+    legend_below(ax)
+    return ax

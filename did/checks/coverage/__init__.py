@@ -1,0 +1,214 @@
+"""How often a method's intervals cover, simulated on the study's own design and errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from did.api import caller_scope, estimate, prepare, specify, warn_of_losses, without
+from did.checks.coverage.errors import MIN_DONORS, Errors
+from did.checks.few_groups import FewGroupsStudy
+from did.checks.findings import Findings, page_of
+from did.checks.shared.interval_plot import plot_intervals
+from did.data.load import load
+from did.data.panel import Panel
+from did.engines import METHODS
+from did.engines.options import Options
+from did.errors import DidError, Note, counted, listing, suggestion
+from did.formula import Spec
+from did.progress import shown, track
+from did.report.numbers import frame_section, level
+from did.report.page import Section
+from did.results.context import working
+
+Ends = dict[str, tuple[float, float]]  # of each interval, by name
+Intervals = Callable[[Panel, int], tuple[Ends, tuple[Note, ...]]]
+
+_SCHEMES = {
+    "pooled": "every group draws its errors from all groups.",
+    "separate": "treated groups draw from the treated, and controls from the controls.",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Options(Options):
+    name = "coverage"
+
+    replications: int = 1000
+    event: float | None = None
+    alpha: float = 0.05
+    seed: int = 0
+    progress: bool = True
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Coverage(Findings):
+    """What ``did.coverage`` returns. ``verdict`` judges each interval by its lowest coverage."""
+
+    verdict: str
+
+
+def coverage(formula: str | Spec, data: Any, method: str = "auto", **options: Any) -> Coverage:
+    """Simulate how often a method's interval covers the truth, with this study's design and errors.
+
+    >>> import did
+    >>> found = did.coverage("l_homicide ~ post | sid + year", did.datasets.castle(), "twfe",
+    ...                      vcov="hc2", replications=20)
+    >>> list(found.tidy()["errors"])
+    ['pooled', 'separate']
+
+    Each replication keeps the treatment, covariates, weights and gaps, gives each cluster the
+    residuals of one drawn at random, and fits again. The true effect is 0 and trends are parallel,
+    so this checks the interval and not the identifying assumptions.
+
+    method : any of ``did.fit``'s, with its options but for ``by``; or "few_groups", with its
+        options, for all the intervals of ``did.few_groups``.
+    replications : for each way of drawing the errors; 1000 by default.
+    event : an event time, to check its interval instead of the overall effect's.
+    """
+    spec = specify(formula, options | ({} if method == "auto" else {"method": method}))
+    given = dict(spec.options)
+    chosen = _Options.from_options({k: given[k] for k in _Options.option_names() if k in given})
+    # Other options go on to the method, which could not suggest the simulation's own.
+    calls: list[type[Options]] = [_Options, FewGroupsStudy, *METHODS.values()]
+    known = {name for call in calls for name in call.option_names()}
+    for name in given.keys() - known - {"method"}:
+        if hint := suggestion(name, _Options.option_names()):
+            raise DidError(f"coverage has no option {name!r}.{hint}")
+    if given.get("by") is not None:
+        raise DidError("coverage takes no by=; give it each subgroup's rows in turn.")
+    for name in {"eligible", "instrument"} & set(given):
+        raise DidError(
+            f"coverage draws the errors of a plain two-way model, so it takes no {name}=."
+        )
+    panel, intervals = _method(spec, data, chosen.event)
+    with working(chosen.progress):
+        ends, notes = intervals(panel, chosen.seed)
+        if not (names := [name for name, own in ends.items() if np.isfinite(own).all()]):
+            raise panel.error(f"{listing(ends)} gives no interval here, so there is none to check.")
+        if any(note.kind == "missing" and note.cells for note in notes):
+            raise DidError(
+                "This fit uses rows that lack a covariate or a weight, for which the simulation "
+                "has no errors to draw. Drop those rows first."
+            )
+        errors = Errors.of(panel.complete())
+        table = _simulate(panel, errors, intervals, names, chosen)
+    warn_of_losses(notes)
+    return _findings(replace(errors.cells.panel, spec=spec, notes=notes), errors, table, chosen)
+
+
+def _method(spec: Spec, data: Any, event: float | None) -> tuple[Panel, Intervals]:
+    if spec.option("method") == "few_groups":
+        spec = without(spec, "method", "replications")
+        few = FewGroupsStudy.from_options({"bootstrap": 999} | dict(spec.options))
+        return few.prepare(load(spec, data, caller_scope())[0]), partial(_few_groups, few)
+    panel = prepare(without(spec, "replications", "event"), data, caller_scope())[0]
+    return panel, partial(_fit, event)
+
+
+def _few_groups(few: FewGroupsStudy, panel: Panel, seed: int) -> tuple[Ends, tuple[Note, ...]]:
+    panel, groups = few.groups(panel)
+    found = replace(few, seed=seed).intervals(groups)
+    return {name: (own.conf_low, own.conf_high) for name, own in found.items()}, panel.notes
+
+
+def _fit(event: float | None, panel: Panel, seed: int) -> tuple[Ends, tuple[Note, ...]]:
+    spec = without(panel.spec, "seed", "progress").with_options({"seed": seed, "progress": False})
+    result = estimate(replace(panel, spec=spec), {})
+    if event is None:
+        found = result.att
+    elif event in (study := result.aggregate("event")).params.index:
+        found = study.combine({event: 1})
+    else:
+        raise DidError(f"event must be among {listing(study.params.index, 30)}; got {event:g}.")
+    return {result.method: (found.conf_low, found.conf_high)}, result.notes
+
+
+def _simulate(
+    panel: Panel, errors: Errors, intervals: Intervals, names: list[str], chosen: _Options
+) -> pd.DataFrame:
+    rng, schemes = np.random.default_rng(chosen.seed), list(errors.schemes)
+    ends = np.full((len(names), len(schemes), chosen.replications, 2), np.nan)
+    for replication in track(range(chosen.replications), "Simulating"):
+        for at, scheme in enumerate(schemes):
+            drawn = replace(panel, outcome=errors.outcome(scheme, rng))
+            try:
+                with shown(False):
+                    found = intervals(drawn, int(rng.integers(2**31)))[0]
+            except DidError:  # counted among the replications that gave no interval
+                continue
+            ends[:, at, replication] = [found[name] for name in names]
+    return pd.DataFrame(
+        {"interval": name, "errors": scheme} | _tally(own)
+        for name, by_scheme in zip(names, ends, strict=True)
+        for scheme, own in zip(schemes, by_scheme, strict=True)
+    )
+
+
+def _tally(ends: Any) -> dict[str, float]:
+    low, high = ends[np.isfinite(ends).all(axis=1)].T
+    if not len(low):
+        raise DidError("The method gave no interval on any simulated outcome; try fewer options.")
+    rate = np.mean((low <= 0) & (high >= 0))
+    return {
+        "replications": len(low),
+        "coverage": rate,
+        "monte_carlo_error": np.sqrt(rate * (1 - rate) / len(low)),
+        "median_width": np.median(high - low),
+    }
+
+
+def _verdict(row: pd.Series, alpha: float) -> str:
+    """Below 1 − 2α is the textbook's line for serious undercoverage."""
+    gap = row["coverage"] - (1 - alpha)
+    noise = 2 * np.sqrt(alpha * (1 - alpha) / row["replications"])
+    if abs(gap) <= noise:
+        words = f"within simulation error ({100 * noise:.1f} points) of {level(alpha)}"
+    elif gap > 0:
+        words = "so it is wider than it need be"
+    else:
+        words = "so it is somewhat too narrow" if gap >= -alpha else "so it is much too narrow"
+    return f"{row['interval']} covers {row['coverage']:.1%} of the time at worst, {words}."
+
+
+def _findings(panel: Panel, errors: Errors, table: pd.DataFrame, chosen: _Options) -> Coverage:
+    worst = table.loc[table.groupby("interval", sort=False)["coverage"].idxmin()]
+    verdicts = [_verdict(row, chosen.alpha) for _, row in worst.iterrows()]
+    if len(worst) == 1 and verdicts[0].endswith("narrow."):
+        verdicts.append("did.few_groups offers other intervals.")
+    remarks = [f"{scheme}: {_SCHEMES[scheme]}" for scheme in errors.schemes]
+    if len(remarks) == 1:
+        remarks.append(
+            f"Drawing them separately takes {MIN_DONORS} treated and {MIN_DONORS} control groups "
+            "seen in every period. If the treated are noisier, coverage is lower than shown."
+        )
+    if panel.spec.option("weights"):
+        remarks.append("The draws ignore the weights, so large groups are as noisy as small ones.")
+    if table["replications"].min() < chosen.replications:
+        remarks.append(
+            f"Of {chosen.replications:,} replications, only those with an interval count."
+        )
+    target = "the overall effect" if chosen.event is None else f"event {chosen.event:g}"
+    treated, controls = errors.is_treated.sum(), np.sum(~errors.is_treated)
+    caption = f"{level(chosen.alpha)} intervals for {target}"
+    facts = {
+        "Groups": f"{treated:,} whose treatment changes and {counted(controls, 'control')} "
+        f"({panel.clusters[0].name})",
+        "Simulated": f"{caption}, with no effect and the groups' residuals drawn at random",
+    }
+    sections = [frame_section("Coverage", table, remarks), Section("Verdict", remarks=(*verdicts,))]
+    rate, reach = 100 * table["coverage"], 200 * table["monte_carlo_error"]
+    rows = pd.concat([table["interval"] + ", " + table["errors"], rate, rate - reach,
+                      (rate + reach).clip(upper=100)], axis=1, keys=range(4))  # fmt: skip
+    axis = "Coverage in percent, ± two Monte Carlo errors"
+    return Coverage(
+        _page=page_of("Coverage, simulated on this study", panel, sections, facts),
+        _table=table,
+        _draw=partial(plot_intervals, rows, 100 * (1 - chosen.alpha), axis, caption),
+        verdict=" ".join(verdicts),
+    )

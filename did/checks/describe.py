@@ -1,0 +1,229 @@
+"""What the data hold, before any estimate is looked at."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from did.api import choose_method
+from did.checks.findings import Findings, page_of
+from did.data.collapse import Collapse
+from did.data.panel import Panel, not_finite
+from did.data.timeline import show
+from did.engines import METHODS
+from did.engines.reading import Reading
+from did.errors import DidError, unknown
+from did.formula import Spec
+from did.numerics import Array
+from did.report.page import Section
+from did.report.plots import COLOURS, MARKERS, label_axes, label_ticks, literal, new_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MAX_DRAWN_UNITS = 500
+MAX_NAMED_UNITS = 30
+_NEVER = "never"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Description(Findings):
+    """``tidy()`` has the units and rows by first treated period, or by first switch.
+
+    kind : "classical", "staggered", "on/off", "multi-valued", "dose" or "fuzzy".
+    switchers : how many units' treatment first goes "in" (up) or "out" (down), or "never" moves.
+    gaps : the counts of absent rows, of missing outcomes and treatments, and of incomplete units.
+    """
+
+    kind: str
+    switchers: dict[str, int]
+    gaps: dict[str, int]
+    _draw_means: Callable[[Axes | None], Axes]
+
+    def plot(self, ax: Axes | None = None, *, kind: str = "rollout") -> Axes:
+        """Draw each unit's treatment over time ("rollout"), or the outcome's "means" by cohort."""
+        if kind not in ("rollout", "means"):
+            raise unknown("plot", kind, ("rollout", "means"))
+        return self._draw(ax) if kind == "rollout" else self._draw_means(ax)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DescribeStudy(Reading):
+    """Describe the design, the cohorts, the gaps, and what each method would drop.
+
+    >>> import did
+    >>> study = did.describe("l_homicide ~ post | sid + year", did.datasets.castle())
+    >>> study.kind, study.switchers
+    ('staggered', {'in': 21, 'out': 0, 'never': 29})
+
+    ``details("methods")`` says of each method whether it runs, on how many rows, and what it drops
+    or why it does not run.
+    """
+
+    name = "describe"
+
+    cluster: str | tuple[str, ...] | Literal[False] | None = None
+
+    def run(self, panel: Panel) -> Description:
+        index, in_use = panel.index, panel.rows_by_unit > 0
+        first, direction = first_switches(panel)
+        dates, cohort = np.unique(first, return_inverse=True)
+        sizes = {"n_units": in_use, "nobs": panel.rows_by_unit}
+        sizes = {name: np.bincount(cohort, own).astype(np.int64) for name, own in sizes.items()}
+        names = [_name(panel, date) for date in dates]
+        cohorts = pd.DataFrame({"cohort": names, **sizes}).query("nobs > 0").reset_index(drop=True)
+        signs = {"in": 1, "out": -1, _NEVER: 0}
+        switchers = {name: int(np.sum(in_use & (direction == own))) for name, own in signs.items()}
+        gaps, methods = _gaps(panel), pd.DataFrame([_trial(panel, name) for name in METHODS])
+        facts = {
+            "Switchers": ", ".join(f"{count:,} {name}" for name, count in switchers.items()),
+            "Gaps": ", ".join(f"{n:,} {name}" for name, n in gaps.items() if n) or "none",
+            "Clusters": ", ".join(
+                f"{panel.count_levels(way.codes):,} ({way.name})" for way in panel.clusters
+            ),
+            "Default method": "".join(choose_method(panel)),
+        }
+        means = Collapse(panel, index.of_units(cohort)).mean(panel.outcome, panel.weights)
+        paths = pd.DataFrame(means, names, index.timeline.labels).dropna(how="all")
+        rollout = _rollout(panel, np.lexsort((-direction, first)))
+        return Description(
+            kind=panel.design.kind,
+            switchers=switchers,
+            gaps=gaps,
+            _page=page_of("The study", panel, _sections(panel, cohorts, methods), facts),
+            _table=cohorts,
+            _details={"methods": methods},
+            _draw=partial(plot_rollout, rollout, panel.spec, int(in_use.sum())),
+            _draw_means=partial(plot_means, paths, panel.spec),
+        )
+
+
+def _rollout(panel: Panel, order: Array) -> pd.DataFrame:
+    """Give the treatment of the units in that order, or of evenly spread ones if they are many."""
+    index, order = panel.index, order[panel.rows_by_unit[order] > 0]
+    drawn = order[:: -(-len(order) // MAX_DRAWN_UNITS)]
+    row = np.full(len(index.units), len(drawn))
+    row[drawn] = np.arange(len(drawn))
+    treatment = Collapse(panel, index.of_units(row)).mean(panel.treatment)[: len(drawn)]
+    return pd.DataFrame(treatment, index.units[drawn], index.timeline.labels)
+
+
+def _sections(panel: Panel, cohorts: pd.DataFrame, methods: pd.DataFrame) -> list[Section]:
+    def rows(frame: pd.DataFrame) -> tuple[tuple[str, ...], ...]:
+        return tuple((show(key), f"{a:,}", f"{b:,}") for key, a, b in frame.itertuples(index=False))
+
+    usable = rows(methods.loc[methods["runs"], ["method", "nobs", "n_dropped"]])
+    remarks = tuple(
+        f"{', '.join(own['method'])}: {remark}"
+        for remark, own in methods.groupby("note", sort=False)
+        if remark
+    )
+    heading = "Cohorts" if panel.design.is_absorbing else "First switches"
+    return [
+        Section(heading, ("period", "units", "rows"), rows(cohorts)),
+        Section("Methods that suit the design", ("method", "rows", "dropped"), usable, remarks),
+    ]
+
+
+def first_switches(panel: Panel) -> tuple[Array, Array]:
+    """Return each unit's cohort or first change, infinity for none, and its direction."""
+    index, points = panel.index, panel.index.timeline.points
+    if panel.design.is_absorbing:
+        dates = panel.cohorts.dates[panel.cohorts.code]
+        return dates, ((dates > points[0]) & (dates <= points[-1])) * 1
+    every = np.arange(len(index.units))
+    dose = Collapse(panel, index.unit).mean(panel.treatment)
+    change = np.nan_to_num(dose - dose[every, np.isfinite(dose).argmax(axis=1), None])
+    change[np.abs(change) < 1e-12 * np.nanmax(np.abs(dose))] = 0
+    first = (change != 0).argmax(axis=1)
+    direction = np.sign(change[every, first])
+    return np.where(direction != 0, points[first], np.inf), direction
+
+
+def _name(panel: Panel, date: float) -> Any:
+    if np.isinf(date):
+        return _NEVER
+    timeline = panel.index.timeline
+    at = np.flatnonzero(timeline.points == date)
+    return timeline.labels[at[0]] if len(at) else panel.cohorts.labels[date]
+
+
+def _gaps(panel: Panel) -> dict[str, int]:
+    index, gaps = panel.index, {}
+    if index.is_grid:
+        rows = panel.rows_by_unit[panel.rows_by_unit > 0]
+        gaps["absent rows"] = int(np.sum(len(panel.periods) - rows))
+    gaps["missing outcomes"] = index.count(panel.used & not_finite(panel.outcome))
+    gaps["missing treatments"] = index.count(panel.used & not_finite(panel.treatment))
+    if index.is_grid:
+        whole = panel.used & ~not_finite(panel.outcome) & ~not_finite(panel.treatment)
+        short = index.count_by_unit(whole) < len(panel.periods)
+        gaps["incomplete units"] = int(np.sum(short & (panel.rows_by_unit > 0)))
+    return gaps
+
+
+def _trial(panel: Panel, name: str) -> dict[str, Any]:
+    record = {"method": name, "runs": False, "nobs": 0, "n_dropped": 0}
+    if panel.design.kind not in METHODS[name].designs:
+        return record | {"note": f"not for a design that is {panel.design.kind}."}
+    options = dict(panel.spec.options)
+    try:
+        used = METHODS[name].from_options(options).trial(replace(panel, notes=()))
+    except DidError as error:
+        return record | {"note": str(error)}
+    remark = " ".join(note.message for note in used.notes if note.is_loss)
+    rows = {"nobs": used.n_rows, "n_dropped": panel.n_rows - used.n_rows}
+    return record | rows | {"runs": True, "note": remark}
+
+
+def plot_rollout(treatment: pd.DataFrame, spec: Spec, n_units: int, ax: Axes | None) -> Axes:
+    """Draw units × periods, shaded by treatment and white where there is no row."""
+    from matplotlib.colors import LinearSegmentedColormap
+    from matplotlib.patches import Patch
+
+    ax, values, name = new_axes(ax), treatment.to_numpy(), literal(spec.treatment or "treated")
+    shades = LinearSegmentedColormap.from_list("dose", ["#dfe7ec", COLOURS[0], "#00263c"])
+    is_binary = np.isin(values[np.isfinite(values)], (0, 1)).all()
+    limits = (0, 2) if is_binary else (np.nanmin(values), np.nanmax(values))
+    image = ax.imshow(values, cmap=shades, aspect="auto", interpolation="none", clim=limits)
+    if is_binary:
+        patches = [Patch(color=shades(on / 2), label=f"{name} = {on}") for on in (0, 1)]
+        ax.legend(handles=patches, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    else:
+        ax.figure.colorbar(image, ax=ax, label=name)
+    label_ticks(ax, list(treatment.columns))
+    named = treatment.index if len(treatment) <= MAX_NAMED_UNITS else []
+    ax.set_yticks(range(len(named)), [literal(unit) for unit in named], fontsize="x-small")
+    shown = f"{len(treatment):,} of " if len(treatment) < n_units else ""
+    caption = "White: no row, or no treatment recorded" if np.isnan(values).any() else ""
+    label_axes(ax, spec.time, f"{shown}{n_units:,} units, by first switch", caption)
+    return ax
+
+
+def plot_means(means: pd.DataFrame, spec: Spec, ax: Axes | None) -> Axes:
+    """Draw one line per cohort, with a marker where its treatment starts."""
+    from matplotlib import colormaps
+
+    ax, periods = new_axes(ax), list(means.columns)
+    is_few = len(means) <= len(COLOURS)
+    for at, (cohort, values) in enumerate(means.iterrows()):
+        is_never = isinstance(cohort, str) and cohort == "never"
+        colour = COLOURS[at] if is_few else colormaps["viridis"](at / len(means))
+        is_named = is_few or is_never or at % (len(means) // 6 + 1) == 0
+        ax.plot(
+            values.to_numpy(),
+            color="black" if is_never else colour,
+            linestyle="dashed" if is_never else "solid",
+            marker="none" if is_never else MARKERS[at % len(MARKERS)],
+            markevery=[position for position, period in enumerate(periods) if period == cohort],
+            label=literal(cohort) if is_named else None,
+        )
+    ax.legend(title="Cohort", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    label_ticks(ax, periods)
+    label_axes(ax, spec.time, f"Mean of {spec.outcome}", "Markers: first switch of the treatment")
+    return ax

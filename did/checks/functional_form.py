@@ -1,0 +1,177 @@
+"""Can trends be parallel for every monotone transformation of the outcome? (Roth and Sant'Anna)
+
+If so, the treated group's untreated outcome falls in a bin with probability
+P(bin | treated, before) + P(bin | comparison, now) − P(bin | comparison, before), which cannot be
+negative. That is the ATT on an outcome that is −1 for untreated rows in the bin and 0 elsewhere,
+so ATT(g,t) supplies covariates, staggered adoption and the sampling error.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from did.checks.findings import Tested, page_of
+from did.data.panel import Panel
+from did.engines import AttGt
+from did.engines.reading import Reading
+from did.errors import DidError
+from did.inference.aggregation import aggregate
+from did.inference.estimates import Estimates
+from did.inference.intervals import gaussian_draws, inference_columns
+from did.inference.wald import JointTest
+from did.numerics import Array
+from did.progress import track
+from did.report.numbers import estimates_section, level, p_value
+from did.report.plots import (
+    COLOURS,
+    label_axes,
+    new_axes,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MAX_BINS = 200
+_ROUNDING = 1e-10
+
+
+@dataclass(frozen=True, kw_only=True)
+class FunctionalFormStudy(Reading):
+    """Test that trends can be parallel for every monotone transformation of the outcome.
+
+    >>> import did
+    >>> test = did.functional_form_test("l_homicide ~ post | sid + year", did.datasets.castle())
+    >>> test.p_value > 0.05, round(float(test.tidy()["estimate"].sum()), 6)
+    (True, 1.0)
+
+    That would imply a distribution of untreated outcomes for the treated (Roth and Sant'Anna,
+    2023). The test rejects if some bin's probability is significantly negative. ``tidy()`` has
+    each bin (``low``, ``high``] with its probability and one-sided p-value; ``plot()`` draws them.
+
+    bins : the number of bins, which hold equal numbers of untreated rows, or their cut points.
+        An outcome with no more values than that gets one bin for each.
+    control, estimator, unbalanced : as in ``did.att_gt``.
+    """
+
+    name = "functional_form_test"
+
+    bins: int | tuple[float, ...] = 20
+    control: Literal["never", "not_yet"] = "never"
+    estimator: Literal["dr", "ipw", "reg"] = "dr"
+    anticipation: float = 0
+    unbalanced: Literal["drop", "pairs", "pooled"] = "drop"
+    cluster: str | None = None
+    alpha: float = 0.05
+    seed: int = 0
+
+    def check(self) -> None:
+        super().check()
+        count = len(self.bins) + 1 if isinstance(self.bins, tuple) else self.bins
+        if not 2 <= count <= MAX_BINS:
+            raise DidError(f"bins must make from 2 to {MAX_BINS} bins; got {count}.")
+
+    def run(self, panel: Panel) -> Tested:
+        method = AttGt.from_options({k: v for k, v in vars(self).items() if k != "bins"})
+        panel = method.prepare(panel).complete()
+        edges = bin_edges(panel, self.bins)
+        shares, sample = implied_shares(panel, method, edges)
+        statistic, p = most_negative(shares, self.seed)
+        columns = inference_columns(shares, np.arange(len(shares)), self.alpha)
+        ends = {"low": np.append(-np.inf, edges), "high": np.append(edges, np.inf)}
+        table = pd.DataFrame(ends | columns | {"p_value": special.ndtr(columns["statistic"])})
+        test = JointTest("no probability is negative", statistic, len(shares), p, law="smallest t")
+        verdict = (
+            "Trends cannot be parallel for every transformation, so the scale needs a reason."
+            if p < self.alpha
+            else "That is no evidence of sensitivity to functional form, nor proof of its absence."
+        )
+        sides = "Each bin's own p-value is one-sided, against a negative probability."
+        heading = "Implied distribution of the treated group's untreated outcome"
+        shown = table.assign(
+            bin=[f"({a:.6g}, {b:.6g}]" for a, b in zip(*ends.values(), strict=True)]
+        )
+        section = estimates_section(
+            heading, shown, ["bin"], self.alpha, (sides, repr(test), verdict)
+        )
+        title = "Sensitivity to functional form, Roth and Sant'Anna (2023)"
+        caption = (
+            f"With {level(self.alpha)} intervals. Test that none is negative: p-value {p_value(p)}"
+        )
+        return Tested(
+            test=test,
+            _page=page_of(title, sample, [section], {"Clusters": sample.clusters[0].name}),
+            _table=table,
+            _draw=partial(plot_shares, table, panel.spec.outcome, caption),
+        )
+
+
+def bin_edges(panel: Panel, bins: int | tuple[float, ...]) -> Array:
+    """Return the ascending upper ends of all bins but the last, which are closed on the right."""
+    if isinstance(bins, tuple):
+        return np.unique(bins).astype(float)
+    values = panel.outcome[panel.index.full(panel.used & (panel.treatment == 0))]
+    edges = np.unique(values)
+    if len(edges) > bins:
+        edges = np.unique(np.quantile(values, np.arange(1, bins + 1) / bins, method="inverted_cdf"))
+    if len(edges) < 2:
+        raise panel.error("The untreated outcomes fall in one bin; give bins= as cut points.")
+    return edges[:-1]
+
+
+def implied_shares(panel: Panel, method: AttGt, edges: Array) -> tuple[Estimates, Panel]:
+    """Return each bin's implied probability, averaged over cohorts, and the sample."""
+    index, way = panel.index, panel.clusters[0]
+    # The bins' covariance needs each cluster's own influence.
+    codes = np.arange(way.size).reshape(index.shape) if way.codes is None else way.codes
+    by_cluster = replace(panel, clusters=(replace(way, codes=codes, is_unit=False),))
+    place = np.where(panel.treatment == 0, edges.searchsorted(panel.outcome), -1)
+    shares, influence = [], []
+    for at in track(range(len(edges) + 1), "Bins"):
+        fit = method.estimate(replace(by_cluster, outcome=-1.0 * (place == at)))
+        assert fit.model is not None
+        by_cohort = aggregate(fit.model, fit.sampling, "cohort", (None, None), None).estimates
+        mean = by_cohort.take(np.array([len(by_cohort) - 1]))
+        if np.isnan(mean.values[0]):
+            raise fit.panel.error(
+                f"No effect can be estimated. {' '.join(map(str, fit.panel.notes))}"
+            )
+        shares.append(mean.values[0])
+        influence.append(np.asarray(fit.sampling.influence.by_cluster(mean.gradient))[:, 0])
+    scores, values = np.array(influence), np.array(shares)
+    scores[np.linalg.norm(scores, axis=1) < _ROUNDING], values[np.abs(values) < _ROUNDING] = 0, 0
+    estimates = Estimates.of_covariance(values, scores @ scores.T, fit.panel.n_clusters)
+    return estimates, replace(fit.panel, clusters=panel.clusters)
+
+
+def most_negative(shares: Estimates, seed: int) -> tuple[float, float]:
+    """Return the smallest t statistic, and its p-value if every share were exactly zero."""
+    varies = np.isfinite(shares.std_errors)
+    if not varies.any():
+        raise DidError(
+            "The bins do not vary within cohorts and periods; the test needs more units."
+        )
+    if np.any(shares.values[~varies] < 0):
+        return -np.inf, 0.0
+    statistic = float(np.nanmin(shares.values / shares.std_errors))
+    draws = gaussian_draws(shares.correlation_of(np.flatnonzero(varies)), seed)
+    return statistic, float(np.mean(draws.min(axis=0) <= statistic))
+
+
+def plot_shares(bins: pd.DataFrame, outcome: str, caption: str, ax: Axes | None) -> Axes:
+    """Draw a bar with its interval for each bin, hatched if it is negative."""
+    ax, places = new_axes(ax), np.arange(len(bins))
+    is_negative = bins["estimate"].to_numpy() < 0
+    for rows, colour, hatch in ((~is_negative, COLOURS[5], ""), (is_negative, COLOURS[1], "///")):
+        ax.bar(places[rows], bins["estimate"][rows], 0.9, color=colour, hatch=hatch)
+    ax.vlines(places, bins["conf_low"], bins["conf_high"], "0.15", linewidth=1)
+    ax.axhline(0, color="0.2", linewidth=0.8)
+    ticks = places[: -1 : len(bins) // 9 + 1]
+    ax.set_xticks(ticks + 0.5, [f"{edge:.4g}" for edge in bins["high"].iloc[ticks]])
+    label_axes(ax, f"Untreated {outcome}, in bins", "Implied probability for the treated", caption)
+    return ax

@@ -1,1 +1,0 @@
-"""Checks of a study: a `Panel` or arrays in, numbers out."""
