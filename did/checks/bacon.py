@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,14 +37,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _WITHIN = "within cohorts"
-TYPES = (
-    "treated vs never treated",
-    "earlier vs later treated",
-    "later vs earlier treated",
-    "later vs always treated",
-    "both treated",
-    "always vs never treated",
-)
+_VS_NEVER = "treated vs never treated"
+_VS_LATER = "earlier vs later treated"
+_VS_EARLIER = "later vs earlier treated"
+_VS_ALWAYS = "later vs always treated"
+_BOTH = "both treated"
+_ALWAYS_VS_NEVER = "always vs never treated"
+_TYPES = (_VS_NEVER, _VS_LATER, _VS_EARLIER, _VS_ALWAYS, _BOTH, _ALWAYS_VS_NEVER)
+_WITH_TREATED_CONTROLS = (_VS_EARLIER, _VS_ALWAYS, _BOTH)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -58,6 +58,25 @@ class Bacon(Findings):
     estimate: float
     within_estimate: float
     within_weight: float
+
+
+@dataclass(frozen=True)
+class Comparisons:
+    panel: Panel
+    estimate: float
+    pairs: pd.DataFrame
+    within_estimate: float
+    within_weight: float
+
+
+class _Pairs(NamedTuple):
+    """A cohort is known by its ``start``, the number of periods in which it is untreated."""
+
+    start: Array
+    control_start: Array
+    type: Array
+    estimate: Array
+    weight: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,30 +98,29 @@ class BaconStudy(Reading):
     name = "bacon"
 
     def run(self, panel: Panel) -> Bacon:
-        found = decompose(panel)
-        panel, pieces = found.panel, _pieces(found)
+        comparisons = decompose(panel)
+        panel, pieces = comparisons.panel, _pieces(comparisons)
         types = _by_type(pieces)
-        section = replace(
-            frame_section("By type of comparison", types, _remarks(types)), n_labels=1
-        )
-        facts = {"Coefficient": f"{found.estimate:.4g}"}
+        section = frame_section("By type of comparison", types, _remarks(types))
+        section = replace(section, n_labels=1)
+        facts = {"Coefficient": f"{comparisons.estimate:.4g}"}
         return Bacon(
-            estimate=found.estimate,
-            within_estimate=float(found.within_estimate),
-            within_weight=float(found.within_weight),
+            estimate=comparisons.estimate,
+            within_estimate=float(comparisons.within_estimate),
+            within_weight=float(comparisons.within_weight),
             _details={"types": types},
             _page=page_of("Goodman-Bacon decomposition of TWFE", panel, [section], facts),
-            _table=found.pairs,
-            _draw=partial(plot_comparisons, pieces, found.estimate, panel.spec.outcome),
+            _table=comparisons.pairs,
+            _draw=partial(plot_comparisons, pieces, comparisons.estimate, panel.spec.outcome),
         )
 
 
-def _pieces(found: Comparisons) -> pd.DataFrame:
+def _pieces(comparisons: Comparisons) -> pd.DataFrame:
     """List all that has weight in the coefficient, the part within cohorts included."""
-    pieces = found.pairs[["type", "estimate", "weight"]].reset_index(drop=True)
+    pieces = comparisons.pairs[["type", "estimate", "weight"]].reset_index(drop=True)
     pieces["type"] = pieces["type"].cat.add_categories(_WITHIN)
-    pieces["weight"] *= 1 - found.within_weight
-    within = pd.DataFrame([[_WITHIN, found.within_estimate, found.within_weight]])
+    pieces["weight"] *= 1 - comparisons.within_weight
+    within = pd.DataFrame([[_WITHIN, comparisons.within_estimate, comparisons.within_weight]])
     within = within.set_axis(pieces.columns, axis=1).astype(pieces.dtypes)
     return pd.concat([pieces, within]).query("weight > 0")
 
@@ -116,8 +134,9 @@ def _by_type(pieces: pd.DataFrame) -> pd.DataFrame:
 
 def _remarks(types: pd.DataFrame) -> list[str]:
     remarks = ["The contributions, weight × estimate, sum to the coefficient."]
-    if forbidden := types["weight"][types["type"].isin(TYPES[2:5])].sum():
-        partly = " for some periods" * ("both treated" in set(types["type"]))
+    forbidden = types["weight"][types["type"].isin(_WITH_TREATED_CONTROLS)].sum()
+    if forbidden:
+        partly = " for some periods" if _BOTH in set(types["type"]) else ""
         remarks.append(
             f"{forbidden:.1%} of the weight is on comparisons whose controls are already "
             f"treated{partly}. These are biased if effects change over time."
@@ -125,40 +144,41 @@ def _remarks(types: pd.DataFrame) -> list[str]:
     return remarks
 
 
-@dataclass(frozen=True)
-class Comparisons:
-    panel: Panel
-    estimate: float
-    pairs: pd.DataFrame
-    within_estimate: float = np.nan
-    within_weight: float = 0.0
-
-
 def decompose(rows: Panel) -> Comparisons:
     rows = rows.complete()
     panel, notes = as_cells(rows)
     kept = np.ix_(np.flatnonzero(panel.rows_by_unit), panel.periods)
-    _check(panel, kept)
-    left, more = residual(panel, panel.treatment, panel.spec.treatment or "The treatment")
-    left, outcome = left[kept], centred_outcome(panel)[kept]
+    _require_balanced_adoption(panel, kept)
+    residuals, collinear = residual(panel, panel.treatment, panel.spec.treatment or "The treatment")
+    residuals, outcome = residuals[kept], centred_outcome(panel)[kept]
     weights = panel.index.full(panel.weights)[kept][:, 0]
-    variation = weights @ np.sum(left**2, axis=1)
-    estimate = float(weights @ np.sum(left * outcome, axis=1) / variation)
+    variation = weights @ np.sum(residuals**2, axis=1)
+    estimate = float(weights @ np.sum(residuals * outcome, axis=1) / variation)
+
     cohort, starts = renumber(np.sum(panel.treatment[kept] == 0, axis=1))
     sizes = np.bincount(cohort, weights)
     average = indicator(cohort, len(sizes), weights / sizes[cohort]).T
-    means, within = average @ outcome, (np.nan, 0.0)
+    within_estimate, within_weight = np.nan, 0.0
     if panel.covariates:
-        pairs = _adjusted_pairs(starts, sizes, means, between := average @ left)
-        inside = left - between[cohort]
-        if (part := weights @ np.sum(inside**2, axis=1)) > TOLERANCE * variation:
-            within = (weights @ np.sum(inside * outcome, axis=1) / part, part / variation)
+        between = average @ residuals
+        pairs = _adjusted_pairs(starts, sizes, average @ outcome, between)
+        within = residuals - between[cohort]
+        within_variation = weights @ np.sum(within**2, axis=1)
+        if within_variation > TOLERANCE * variation:
+            within_estimate = weights @ np.sum(within * outcome, axis=1) / within_variation
+            within_weight = within_variation / variation
     else:
-        pairs = _two_by_twos(starts, sizes, means)
-    return Comparisons(rows.noting(*notes, *more), estimate, _labelled(panel, *pairs), *within)
+        pairs = _two_by_twos(starts, sizes, average @ outcome)
+    return Comparisons(
+        panel=rows.noting(*notes, *collinear),
+        estimate=estimate,
+        pairs=_labelled(panel, pairs),
+        within_estimate=within_estimate,
+        within_weight=within_weight,
+    )
 
 
-def _check(panel: Panel, kept: tuple[Array, ...]) -> None:
+def _require_balanced_adoption(panel: Panel, kept: tuple[Array, ...]) -> None:
     instead = "did.twfe_weights has no such limit."
     if not panel.design.is_absorbing:
         raise DidError(
@@ -169,7 +189,8 @@ def _check(panel: Panel, kept: tuple[Array, ...]) -> None:
             f"bacon takes unit and time effects only, not {panel.effects[0].term}. {instead}"
         )
     counts = panel.rows_by_unit
-    if (gaps := (counts > 0) & (counts < len(panel.periods))).any():
+    gaps = (counts > 0) & (counts < len(panel.periods))
+    if gaps.any():
         raise panel.error(
             f"bacon needs a balanced panel, but some periods are missing for units "
             f"{panel.index.name_units(gaps)}. Drop those units; {instead}"
@@ -182,7 +203,7 @@ def _check(panel: Panel, kept: tuple[Array, ...]) -> None:
         )
 
 
-def _two_by_twos(starts: Array, sizes: Array, means: Array) -> tuple[Array, ...]:
+def _two_by_twos(starts: Array, sizes: Array, means: Array) -> _Pairs:
     """Compare each adopting cohort with each other one, while the other's treatment is fixed."""
     end = means.shape[1]
     adopts = (starts > 0) & (starts < end)
@@ -196,38 +217,42 @@ def _two_by_twos(starts: Array, sizes: Array, means: Array) -> tuple[Array, ...]
         return after - (sums[cohort, start] - sums[cohort, first]) / (start - first)
 
     weight = sizes[treated] * sizes[control] * (start - first) * (last - start)
-    kind = np.select([other == end, other == 0, other > start], [0, 3, 1], 2)
-    return start, other, kind, change(treated) - change(control), weight
+    kind = np.select(
+        [other == end, other == 0, other > start], [_VS_NEVER, _VS_ALWAYS, _VS_LATER], _VS_EARLIER
+    )
+    return _Pairs(start, other, kind, estimate=change(treated) - change(control), weight=weight)
 
 
-def _adjusted_pairs(starts: Array, sizes: Array, means: Array, left: Array) -> tuple[Array, ...]:
+def _adjusted_pairs(starts: Array, sizes: Array, means: Array, residuals: Array) -> _Pairs:
     """Regress the gap in two cohorts' outcomes on the gap in their residual treatments."""
     early, late = np.triu_indices(len(starts), 1)
 
     def gaps(products: Array) -> Array:
-        own = np.diag(products)
-        return own[early] + own[late] - products[early, late] - products[late, early]
+        diagonal = np.diag(products)
+        return diagonal[early] + diagonal[late] - products[early, late] - products[late, early]
 
-    variation = gaps(left @ left.T)  # each cohort's residuals already sum to 0 over time
+    variation = gaps(residuals @ residuals.T)  # a cohort's residuals already sum to 0 over time
     variation *= variation > TOLERANCE * variation.max()
-    estimate = ratio(gaps(left @ means.T), variation, np.nan)
+    estimate = ratio(gaps(residuals @ means.T), variation, np.nan)
     start, other = starts[early], starts[late]
     always, never = start == 0, other == means.shape[1]
-    kind = np.select([always & never, never, always], [5, 0, 3], 4)
-    start, other = np.where(kind == 3, [other, start], [start, other])
-    return start, other, kind, estimate, sizes[early] * sizes[late] * variation
+    kind = np.select(
+        [always & never, never, always], [_ALWAYS_VS_NEVER, _VS_NEVER, _VS_ALWAYS], _BOTH
+    )
+    start, other = np.where(kind == _VS_ALWAYS, [other, start], [start, other])
+    return _Pairs(start, other, kind, estimate, weight=sizes[early] * sizes[late] * variation)
 
 
-def _labelled(panel: Panel, *pairs: Array) -> pd.DataFrame:
-    start, other, kind, estimate, weight = pairs
-    names = pd.Series(["always", *panel.index.timeline.labels[panel.periods[1:]], "never"])
+def _labelled(panel: Panel, pairs: _Pairs) -> pd.DataFrame:
+    dates = panel.index.timeline.labels[panel.periods[1:]]
+    names = pd.Series(["always", *dates, "never"]).to_numpy()
     return pd.DataFrame(
         {
-            "cohort": names.to_numpy()[start],
-            "control_cohort": names.to_numpy()[other],
-            "type": pd.Categorical.from_codes(kind, TYPES).remove_unused_categories(),
-            "estimate": estimate,
-            "weight": weight / weight.sum(),
+            "cohort": names[pairs.start],
+            "control_cohort": names[pairs.control_start],
+            "type": pd.Categorical(pairs.type, _TYPES).remove_unused_categories(),
+            "estimate": pairs.estimate,
+            "weight": pairs.weight / pairs.weight.sum(),
         }
     ).infer_objects()
 
@@ -236,9 +261,10 @@ def plot_comparisons(pairs: pd.DataFrame, estimate: float, outcome: str, ax: Axe
     """Draw each comparison's estimate against its weight in the coefficient."""
     ax = new_axes(ax)
     ax.axhline(0, color="0.45", linewidth=0.8, zorder=0)
-    for at, (kind, own) in enumerate(pairs.groupby("type", observed=True)):
-        ax.plot(own["weight"], own["estimate"], MARKERS[at], color=COLOURS[at], label=kind,
-                markerfacecolor="none" if at else None)  # fmt: skip
+    for place, (kind, rows) in enumerate(pairs.groupby("type", observed=True)):
+        marker, colour = MARKERS[place], COLOURS[place]
+        face = "none" if place else None
+        ax.plot(rows["weight"], rows["estimate"], marker, color=colour, mfc=face, label=kind)
     ax.axhline(estimate, color="black", linestyle="dashed", linewidth=1, label="TWFE coefficient")
     label_axes(ax, "Weight", f"Estimated effect on {outcome}", "Goodman-Bacon decomposition")
     legend_below(ax)

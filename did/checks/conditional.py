@@ -106,43 +106,43 @@ class ConditionalStudy(Reading):
                 "y ~ d + x + C(region) | unit + time. Without covariates, use pretrend_test()."
             )
         bootstrap = Bootstrap(self.bootstrap, self.multiplier, self.seed)
-        sample = choose_sample(panel.complete(), with_slack(self.anticipation), self.unbalanced)
+        anticipation = with_slack(self.anticipation)
+        sample = choose_sample(panel.complete(), anticipation, self.unbalanced)
         checks = redundant_covariates, single_unit_cohorts, few_changing, few_clusters
         caveats = [note for check in checks for note in check(sample.panel)]
-        cells = cell_tests(
-            sample, self.control, with_slack(self.anticipation), bootstrap, self.points
-        )
+        cells = cell_tests(sample, self.control, anticipation, bootstrap, self.points)
         panel = sample.panel.noting(*cells.notes, *caveats)
-        own, null = cells.table["statistic"].to_numpy(), np.nansum(cells.draws, axis=0)
-        statistic, critical = float(np.nansum(own)), float(quantile(null, 1 - self.alpha))
-        table = cells.table.assign(p_value=_p_values(own, cells.draws))
+
+        by_cell, null = cells.table["statistic"].to_numpy(), np.nansum(cells.draws, axis=0)
+        statistic, critical = float(np.nansum(by_cell)), float(quantile(null, 1 - self.alpha))
+        table = cells.table.assign(p_value=_p_values(by_cell, cells.draws))
         p_value = float(_p_values(np.array([statistic]), null)[0])
         hypothesis = "trends were parallel given the covariates"
-        test = JointTest(hypothesis, statistic, len(own), p_value, law="CvM")
+        test = JointTest(hypothesis, statistic, len(by_cell), p_value, law="CvM")
+
+        verdict = f"{test!r} The {level(1 - self.alpha)} critical value is {critical:.4g}."
         sections = (
-            Section(
-                "Test",
-                remarks=(
-                    f"{test!r} The {level(1 - self.alpha)} critical value is {critical:.4g}.",
-                ),
-            ),
+            Section("Test", remarks=(verdict,)),
             frame_section("By cell", table, ["These p-values are not adjusted for their number."]),
         )
-        controls = f"the last cohort ({sample.stand_in})" if sample.stand_in else "never treated"
-        draws = f"{self.bootstrap:,} {self.multiplier.title()} draws"
-        facts = {
-            "Comparison group": controls + " and not yet treated" * (self.control == "not_yet"),
-            "Bootstrap": f"{draws}, clustered by {panel.clusters[0].name}",
-        }
+        title = "Cramér-von Mises pre-test, Callaway and Sant'Anna"
         return ConditionalPretest(
             test=test,
             critical_value=critical,
-            _page=page_of(
-                "Cramér-von Mises pre-test, Callaway and Sant'Anna", panel, sections, facts
-            ),
+            _page=page_of(title, panel, sections, self._facts(sample)),
             _table=table,
             _draw=partial(plot_null, null, statistic, critical, self.alpha),
         )
+
+    def _facts(self, sample: Sample) -> dict[str, str]:
+        controls = f"the last cohort ({sample.stand_in})" if sample.stand_in else "never treated"
+        if self.control == "not_yet":
+            controls += " and not yet treated"
+        draws = f"{self.bootstrap:,} {self.multiplier.title()} draws"
+        return {
+            "Comparison group": controls,
+            "Bootstrap": f"{draws}, clustered by {sample.panel.clusters[0].name}",
+        }
 
 
 def _p_values(statistics: Array, draws: Array) -> Array:
@@ -162,12 +162,14 @@ class CellTests:
 def cell_tests(
     sample: Sample, control: str, anticipation: float, bootstrap: Bootstrap, points: int | None
 ) -> CellTests:
-    panel, (data, names) = sample.panel, observe(sample)
+    panel = sample.panel
+    data, names = observe(sample)
     if not names:
         raise panel.error("No covariate varies, so use did.att_gt(...).pretrend_test() instead.")
     plan = plan_cells(sample, control, "varying", anticipation)
     cohorts, times = sample.dates[plan.cohort], panel.index.timeline.points[plan.period]
-    if not len(early := np.flatnonzero(times + anticipation < cohorts)):
+    early = np.flatnonzero(times + anticipation < cohorts)
+    if not len(early):
         raise panel.error("No cohort has two periods before treatment, so nothing can be tested.")
     most = points or (len(data) if len(data) <= ALL_POINTS_UP_TO else POINTS_BEYOND)
     coarse = Note("points", f"J is averaged over {most:,} of the covariates' values; see points=.")
@@ -180,26 +182,32 @@ def cell_tests(
         keys = panel.cohorts.labels[cohorts[k]], panel.index.timeline.labels[plan.period[k]]
         values, shares, thinned = _evaluation_points(data, plan.base[k], most)
         try:
-            own, trimmed = _integrate(data, pair, names, values, shares, bootstrap)
+            statistics, trimmed = _integrate(data, pair, names, values, shares, bootstrap)
         except Inestimable as failure:
             name = f"({panel.cohorts.name(cohorts[k])}, {show(keys[1])})"
             failed.setdefault(str(failure).partition(";")[0], []).append(name)
-            own, trimmed = np.full(1 + bootstrap.draws, np.nan), False
-        rows.append((*keys, own[0]))
-        draws.append(own[1:])
-        notes += [coarse] * thinned + [_TRIMMED] * trimmed
-    for reason, cells in failed.items():
-        message = f"The test leaves out {counted(len(cells), 'cell')}, {listing(cells)}: {reason}."
-        notes.append(Note("failed cells", message, cells=len(cells)))
+            statistics, trimmed = np.full(1 + bootstrap.draws, np.nan), False
+        rows.append((*keys, statistics[0]))
+        draws.append(statistics[1:])
+        if thinned:
+            notes.append(coarse)
+        if trimmed:
+            notes.append(_TRIMMED)
+    notes += [_left_out(cells, reason) for reason, cells in failed.items()]
     if sum(map(len, failed.values())) == len(early):
         raise panel.error(f"No cell can be tested: {'; '.join(failed)}. Use fewer covariates.")
     table = pd.DataFrame(rows, columns=["cohort", "time", "statistic"])
     return CellTests(table, np.array(draws), tuple(dict.fromkeys(notes)))
 
 
+def _left_out(cells: list[str], reason: str) -> Note:
+    message = f"The test leaves out {counted(len(cells), 'cell')}, {listing(cells)}: {reason}."
+    return Note("failed cells", message, cells=len(cells))
+
+
 def _evaluation_points(data: Observations, period: int, most: int) -> tuple[Array, Array, bool]:
     """Return X's distinct values and their shares of the sample, or evenly spaced quantiles."""
-    x, weights = (own[min(period, len(own) - 1)] for own in (data.x, data.w))
+    x, weights = (by_period[min(period, len(by_period) - 1)] for by_period in (data.x, data.w))
     seen = np.ones(len(data), dtype=bool) if data.seen is None else data.seen[period]
     values, code = np.unique(x[1:, seen].T, axis=0, return_inverse=True)
     shares = ratio(np.bincount(code.ravel(), weights[seen]), weights[seen].sum())
@@ -226,8 +234,8 @@ def _integrate(
         cut = [group._replace(y=group.y * below(group.x[1:], block)) for group in groups]
         fit = two_by_two(cut, "ipw", names, 0.0)
         influence = np.zeros((len(data), len(block)))
-        for at, (place, group) in enumerate(zip(places, cut, strict=True)):
-            influence[place] += fit.influence(at, group).T
+        for side, (place, group) in enumerate(zip(places, cut, strict=True)):
+            influence[place] += fit.influence(side, group).T
         if data.cluster is not None:
             influence = indicator(data.cluster, int(data.cluster.max()) + 1).T @ influence
         paths = np.vstack([fit.estimates, bootstrap.perturb(influence, bootstrap.generator())])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -73,21 +74,20 @@ class DescribeStudy(Reading):
         index, in_use = panel.index, panel.rows_by_unit > 0
         first, direction = first_switches(panel)
         dates, cohort = np.unique(first, return_inverse=True)
-        sizes = {"n_units": in_use, "nobs": panel.rows_by_unit}
-        sizes = {name: np.bincount(cohort, own).astype(np.int64) for name, own in sizes.items()}
         names = [_name(panel, date) for date in dates]
-        cohorts = pd.DataFrame({"cohort": names, **sizes}).query("nobs > 0").reset_index(drop=True)
+        cohorts = pd.DataFrame(
+            {
+                "cohort": names,
+                "n_units": np.bincount(cohort, in_use).astype(np.int64),
+                "nobs": np.bincount(cohort, panel.rows_by_unit).astype(np.int64),
+            }
+        )
+        cohorts = cohorts.query("nobs > 0").reset_index(drop=True)
         signs = {"in": 1, "out": -1, _NEVER: 0}
-        switchers = {name: int(np.sum(in_use & (direction == own))) for name, own in signs.items()}
-        gaps, methods = _gaps(panel), pd.DataFrame([_trial(panel, name) for name in METHODS])
-        facts = {
-            "Switchers": ", ".join(f"{count:,} {name}" for name, count in switchers.items()),
-            "Gaps": ", ".join(f"{n:,} {name}" for name, n in gaps.items() if n) or "none",
-            "Clusters": ", ".join(
-                f"{panel.count_levels(way.codes):,} ({way.name})" for way in panel.clusters
-            ),
-            "Default method": "".join(choose_method(panel)),
-        }
+        switchers = {name: int(np.sum(direction[in_use] == sign)) for name, sign in signs.items()}
+        gaps = _gaps(panel)
+        methods = pd.DataFrame([_trial(panel, name) for name in METHODS])
+        facts = _facts(panel, switchers, gaps)
         means = Collapse(panel, index.of_units(cohort)).mean(panel.outcome, panel.weights)
         paths = pd.DataFrame(means, names, index.timeline.labels).dropna(how="all")
         rollout = _rollout(panel, np.lexsort((-direction, first)))
@@ -103,10 +103,21 @@ class DescribeStudy(Reading):
         )
 
 
+def _facts(panel: Panel, switchers: dict[str, int], gaps: dict[str, int]) -> dict[str, str]:
+    return {
+        "Switchers": ", ".join(f"{count:,} {name}" for name, count in switchers.items()),
+        "Gaps": ", ".join(f"{n:,} {name}" for name, n in gaps.items() if n) or "none",
+        "Clusters": ", ".join(
+            f"{panel.count_levels(way.codes):,} ({way.name})" for way in panel.clusters
+        ),
+        "Default method": "".join(choose_method(panel)),
+    }
+
+
 def _rollout(panel: Panel, order: Array) -> pd.DataFrame:
     """Give the treatment of the units in that order, or of evenly spread ones if they are many."""
     index, order = panel.index, order[panel.rows_by_unit[order] > 0]
-    drawn = order[:: -(-len(order) // MAX_DRAWN_UNITS)]
+    drawn = order[:: math.ceil(len(order) / MAX_DRAWN_UNITS)]
     row = np.full(len(index.units), len(drawn))
     row[drawn] = np.arange(len(drawn))
     treatment = Collapse(panel, index.of_units(row)).mean(panel.treatment)[: len(drawn)]
@@ -119,8 +130,8 @@ def _sections(panel: Panel, cohorts: pd.DataFrame, methods: pd.DataFrame) -> lis
 
     usable = rows(methods.loc[methods["runs"], ["method", "nobs", "n_dropped"]])
     remarks = tuple(
-        f"{', '.join(own['method'])}: {remark}"
-        for remark, own in methods.groupby("note", sort=False)
+        f"{', '.join(alike['method'])}: {remark}"
+        for remark, alike in methods.groupby("note", sort=False)
         if remark
     )
     heading = "Cohorts" if panel.design.is_absorbing else "First switches"
@@ -136,12 +147,12 @@ def first_switches(panel: Panel) -> tuple[Array, Array]:
     if panel.design.is_absorbing:
         dates = panel.cohorts.dates[panel.cohorts.code]
         return dates, ((dates > points[0]) & (dates <= points[-1])) * 1
-    every = np.arange(len(index.units))
+    units = np.arange(len(index.units))
     dose = Collapse(panel, index.unit).mean(panel.treatment)
-    change = np.nan_to_num(dose - dose[every, np.isfinite(dose).argmax(axis=1), None])
+    change = np.nan_to_num(dose - dose[units, np.isfinite(dose).argmax(axis=1), None])
     change[np.abs(change) < 1e-12 * np.nanmax(np.abs(dose))] = 0
     first = (change != 0).argmax(axis=1)
-    direction = np.sign(change[every, first])
+    direction = np.sign(change[units, first])
     return np.where(direction != 0, points[first], np.inf), direction
 
 
@@ -149,8 +160,8 @@ def _name(panel: Panel, date: float) -> Any:
     if np.isinf(date):
         return _NEVER
     timeline = panel.index.timeline
-    at = np.flatnonzero(timeline.points == date)
-    return timeline.labels[at[0]] if len(at) else panel.cohorts.labels[date]
+    periods = np.flatnonzero(timeline.points == date)
+    return timeline.labels[periods[0]] if len(periods) else panel.cohorts.labels[date]
 
 
 def _gaps(panel: Panel) -> dict[str, int]:
@@ -211,15 +222,15 @@ def plot_means(means: pd.DataFrame, spec: Spec, ax: Axes | None) -> Axes:
 
     ax, periods = new_axes(ax), list(means.columns)
     is_few = len(means) <= len(COLOURS)
-    for at, (cohort, values) in enumerate(means.iterrows()):
-        is_never = isinstance(cohort, str) and cohort == "never"
-        colour = COLOURS[at] if is_few else colormaps["viridis"](at / len(means))
-        is_named = is_few or is_never or at % (len(means) // 6 + 1) == 0
+    for place, (cohort, values) in enumerate(means.iterrows()):
+        is_never = isinstance(cohort, str) and cohort == _NEVER
+        colour = COLOURS[place] if is_few else colormaps["viridis"](place / len(means))
+        is_named = is_few or is_never or place % (len(means) // 6 + 1) == 0
         ax.plot(
             values.to_numpy(),
             color="black" if is_never else colour,
             linestyle="dashed" if is_never else "solid",
-            marker="none" if is_never else MARKERS[at % len(MARKERS)],
+            marker="none" if is_never else MARKERS[place % len(MARKERS)],
             markevery=[position for position, period in enumerate(periods) if period == cohort],
             label=literal(cohort) if is_named else None,
         )

@@ -1,4 +1,4 @@
-"""What a diagnostic returns: a page to read, a frame to use, and a plot."""
+"""What a check returns: a page to read, a frame to use, and a plot."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Findings(Displayed):
     """Subclasses add their headline numbers as fields. ``_draw`` must pickle, as a
-    ``functools.partial`` of a function in ``did.report`` does.
+    ``functools.partial`` of a module's function does.
     """
 
     _page: Page

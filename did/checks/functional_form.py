@@ -28,6 +28,7 @@ from did.inference.wald import JointTest
 from did.numerics import Array
 from did.progress import track
 from did.report.numbers import estimates_section, level, p_value
+from did.report.page import Section
 from did.report.plots import (
     COLOURS,
     label_axes,
@@ -77,28 +78,18 @@ class FunctionalFormStudy(Reading):
             raise DidError(f"bins must make from 2 to {MAX_BINS} bins; got {count}.")
 
     def run(self, panel: Panel) -> Tested:
-        method = AttGt.from_options({k: v for k, v in vars(self).items() if k != "bins"})
+        options = {name: value for name, value in vars(self).items() if name != "bins"}
+        method = AttGt.from_options(options)
         panel = method.prepare(panel).complete()
         edges = bin_edges(panel, self.bins)
         shares, sample = implied_shares(panel, method, edges)
         statistic, p = most_negative(shares, self.seed)
+        test = JointTest("no probability is negative", statistic, len(shares), p, law="smallest t")
+
         columns = inference_columns(shares, np.arange(len(shares)), self.alpha)
         ends = {"low": np.append(-np.inf, edges), "high": np.append(edges, np.inf)}
         table = pd.DataFrame(ends | columns | {"p_value": special.ndtr(columns["statistic"])})
-        test = JointTest("no probability is negative", statistic, len(shares), p, law="smallest t")
-        verdict = (
-            "Trends cannot be parallel for every transformation, so the scale needs a reason."
-            if p < self.alpha
-            else "That is no evidence of sensitivity to functional form, nor proof of its absence."
-        )
-        sides = "Each bin's own p-value is one-sided, against a negative probability."
-        heading = "Implied distribution of the treated group's untreated outcome"
-        shown = table.assign(
-            bin=[f"({a:.6g}, {b:.6g}]" for a, b in zip(*ends.values(), strict=True)]
-        )
-        section = estimates_section(
-            heading, shown, ["bin"], self.alpha, (sides, repr(test), verdict)
-        )
+        section = _section(table, test, self.alpha)
         title = "Sensitivity to functional form, Roth and Sant'Anna (2023)"
         caption = (
             f"With {level(self.alpha)} intervals. Test that none is negative: p-value {p_value(p)}"
@@ -109,6 +100,18 @@ class FunctionalFormStudy(Reading):
             _table=table,
             _draw=partial(plot_shares, table, panel.spec.outcome, caption),
         )
+
+
+def _section(table: pd.DataFrame, test: JointTest, alpha: float) -> Section:
+    sides = "Each bin's own p-value is one-sided, against a negative probability."
+    if test.p_value < alpha:
+        verdict = "Trends cannot be parallel for every transformation, so the scale needs a reason."
+    else:
+        verdict = "That is no evidence of sensitivity to functional form, nor proof of its absence."
+    ends = zip(table["low"], table["high"], strict=True)
+    shown = table.assign(bin=[f"({low:.6g}, {high:.6g}]" for low, high in ends])
+    heading = "Implied distribution of the treated group's untreated outcome"
+    return estimates_section(heading, shown, ["bin"], alpha, (sides, repr(test), verdict))
 
 
 def bin_edges(panel: Panel, bins: int | tuple[float, ...]) -> Array:
@@ -130,10 +133,10 @@ def implied_shares(panel: Panel, method: AttGt, edges: Array) -> tuple[Estimates
     # The bins' covariance needs each cluster's own influence.
     codes = np.arange(way.size).reshape(index.shape) if way.codes is None else way.codes
     by_cluster = replace(panel, clusters=(replace(way, codes=codes, is_unit=False),))
-    place = np.where(panel.treatment == 0, edges.searchsorted(panel.outcome), -1)
+    bin_of_row = np.where(panel.treatment == 0, edges.searchsorted(panel.outcome), -1)
     shares, influence = [], []
-    for at in track(range(len(edges) + 1), "Bins"):
-        fit = method.estimate(replace(by_cluster, outcome=-1.0 * (place == at)))
+    for number in track(range(len(edges) + 1), "Bins"):
+        fit = method.estimate(replace(by_cluster, outcome=-1.0 * (bin_of_row == number)))
         assert fit.model is not None
         by_cohort = aggregate(fit.model, fit.sampling, "cohort", (None, None), None).estimates
         mean = by_cohort.take(np.array([len(by_cohort) - 1]))
@@ -144,7 +147,8 @@ def implied_shares(panel: Panel, method: AttGt, edges: Array) -> tuple[Estimates
         shares.append(mean.values[0])
         influence.append(np.asarray(fit.sampling.influence.by_cluster(mean.gradient))[:, 0])
     scores, values = np.array(influence), np.array(shares)
-    scores[np.linalg.norm(scores, axis=1) < _ROUNDING], values[np.abs(values) < _ROUNDING] = 0, 0
+    scores[np.linalg.norm(scores, axis=1) < _ROUNDING] = 0
+    values[np.abs(values) < _ROUNDING] = 0
     estimates = Estimates.of_covariance(values, scores @ scores.T, fit.panel.n_clusters)
     return estimates, replace(fit.panel, clusters=panel.clusters)
 

@@ -17,6 +17,7 @@ import pandas as pd
 from did.api import estimate
 from did.checks.findings import Tested, page_of
 from did.data.panel import Panel
+from did.engines import DidL
 from did.engines.comparison import without_always_treated
 from did.engines.reading import OnPanel
 from did.engines.thin_samples import few_changing, few_clusters, single_unit_cohorts
@@ -28,6 +29,7 @@ from did.numerics import Array
 from did.numerics.matrices import indicator
 from did.progress import track
 from did.report.numbers import estimates_section
+from did.report.page import Section
 from did.report.plots import Wording, plot_estimates
 
 _VARIANCE = (
@@ -54,8 +56,8 @@ class HeterogeneityStudy(OnPanel):
 
     >>> import did
     >>> df = did.simulate(5000, 4, heterogeneity=2)
-    >>> found = did.heterogeneity("y ~ treat | unit + time", df, predictors="x")
-    >>> round(found.tidy().set_index("event").estimate[0].item() ** 0.5)
+    >>> spread = did.heterogeneity("y ~ treat | unit + time", df, predictors="x")
+    >>> round(spread.tidy().set_index("event").estimate[0].item() ** 0.5)
     2
 
     It needs a panel with a binary treatment that stays on. To compare subgroups, use ``by=`` in
@@ -87,20 +89,11 @@ class HeterogeneityStudy(OnPanel):
         sections = [estimates_section("Variance of effects", table, ["event"], self.alpha, remarks)]
         details = {}
         if self.predictors:
-            spec = panel.spec.with_options({"method": "did_l"})
-            details["predictors"] = slopes = estimate(replace(panel, spec=spec), {}).details(
-                "predictors"
-            )
-            names = ["term", "event"]
-            ordered = slopes.sort_values("term", kind="stable")
-            sections.append(
-                estimates_section("Predictors", ordered, names, self.alpha, [_PREDICTORS])
-            )
-        wording = Wording(
-            "Periods since treatment began",
-            f"Variance of effects on {panel.spec.outcome}",
-            self.alpha,
-        )
+            details["predictors"] = _slopes_on_predictors(panel)
+            sections.append(_predictors_section(details["predictors"], self.alpha))
+        axis = f"Variance of effects on {panel.spec.outcome}"
+        wording = Wording("Periods since treatment began", axis, self.alpha)
+        series = {"": table.assign(reference=False)}
         facts = {
             "Event time": "observed periods since adoption",
             "Comparison group": "not yet treated",
@@ -111,9 +104,7 @@ class HeterogeneityStudy(OnPanel):
             _details=details,
             _table=table,
             _page=page_of("Heterogeneity of effects", sample, sections, facts),
-            _draw=partial(
-                plot_estimates, {"": table.assign(reference=False)}, "event", wording, band=False
-            ),
+            _draw=partial(plot_estimates, series, "event", wording, band=False),
         )
 
 
@@ -126,6 +117,16 @@ def _sample(panel: Panel) -> Panel:
     return panel.noting(*single_unit_cohorts(panel), *few_changing(panel), *few_clusters(panel))
 
 
+def _slopes_on_predictors(panel: Panel) -> pd.DataFrame:
+    spec = panel.spec.with_options({"method": DidL.name})
+    return estimate(replace(panel, spec=spec), {}).details("predictors")
+
+
+def _predictors_section(slopes: pd.DataFrame, alpha: float) -> Section:
+    ordered = slopes.sort_values("term", kind="stable")
+    return estimates_section("Predictors", ordered, ["term", "event"], alpha, [_PREDICTORS])
+
+
 def effect_variances(panel: Panel) -> tuple[pd.DataFrame, Estimates]:
     """Return each event time with its count of treated units, and the variances.
 
@@ -135,20 +136,19 @@ def effect_variances(panel: Panel) -> tuple[pd.DataFrame, Estimates]:
     outcome = panel.laid_out(panel.outcome).T
     dates = panel.cohorts.dates[panel.cohorts.code]
     start = np.searchsorted(index.timeline.points[periods], dates)
-    clusters = indicator(
-        index.full(np.asarray(panel.clusters[0].codes))[:, 0], panel.clusters[0].size
-    )
+    cluster_of_unit = index.full(np.asarray(panel.clusters[0].codes))[:, 0]
+    clusters = indicator(cluster_of_unit, panel.clusters[0].size)
     horizons = range(1, len(periods))
     rows, influences = [], []
     for step in track([-h for h in reversed(horizons)] + list(horizons), "Variances"):
-        estimate, influence, count = _pooled(outcome, start, step)
+        variance, influence, count = _pooled(outcome, start, step)
         if count:
-            rows.append((step - 1, count, estimate))
+            rows.append((step - 1, count, variance))
             influences.append(influence @ clusters)
     if not any(event >= 0 for event, _, _ in rows):
         raise panel.error("No cohort of two or more units has two or more units to compare with.")
-    table, scores = pd.DataFrame(rows, columns=["event", "n_treated", "v"]), np.array(influences)
-    values = table.pop("v").to_numpy()
+    table = pd.DataFrame(rows, columns=["event", "n_treated", "variance"])
+    values, scores = table.pop("variance").to_numpy(), np.array(influences)
     return table, Estimates.of_covariance(values, scores @ scores.T, panel.n_clusters)
 
 
@@ -161,7 +161,8 @@ def _pooled(outcome: Array, start: Array, step: int) -> tuple[float, Array, int]
         change = outcome[base + step] - outcome[base]
         seen = np.isfinite(change)
         treated, control = seen & (start == base + 1), seen & (start > base + abs(step))
-        if min(size := int(treated.sum()), int(control.sum())) < 2:
+        size = int(treated.sum())
+        if size < 2 or control.sum() < 2:
             continue
         for sign, group in ((1, treated), (-1, control)):
             squares = (change[group] - change[group].mean()) ** 2 / (group.sum() - 1)

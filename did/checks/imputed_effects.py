@@ -1,4 +1,4 @@
-"""Each treated row's own imputed effect."""
+"""Each treated row's imputed effect."""
 
 from __future__ import annotations
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -45,7 +46,12 @@ from did.report.plots import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TESTS = ["stute", "stute_p_value", "yatchew", "yatchew_p_value"]
+_TEST_TITLES = {
+    "stute": "Stute",
+    "stute_p_value": "Stute p-value",
+    "yatchew": "Yatchew",
+    "yatchew_p_value": "Yatchew p-value",
+}
 _NO_ROOM = "the dose takes too few values for the hypothesis to fail, or the fit is exact"
 N_BINS = 12
 _BLOCK = 2**20  # multipliers held at once
@@ -113,28 +119,31 @@ class LinearityStudy(OnPanel):
         ]
         bootstrap = f"wild, {self.bootstrap:,} draws, by {panel.clusters[0].name}"
         facts = {"Bootstrap": bootstrap, "Lowest dose": _lowest_dose(first.dose, quasi_stayers)}
+        bins = {event: fit.binned() for event, fit in fits.items()}
         return Linearity(
             test=effects,
             placebo_test=placebos,
             quasi_stayer_test=quasi_stayers,
             _page=page_of("Stute and Yatchew tests", panel, sections, adoption.facts | facts),
             _table=table,
-            _draw=partial(
-                plot_dose_response, {k: fit.binned() for k, fit in fits.items()}, panel.spec
-            ),
+            _draw=partial(plot_dose_response, bins, panel.spec),
         )
 
 
-def _fits(adoption: Adoption, chosen: LinearityStudy) -> tuple[dict[int, Polynomial], list[Note]]:
-    every = {
-        own.event: Polynomial.of(own, chosen.degree if own.event >= 0 else 0, chosen.seed)
-        for own in adoption.horizons
-    }
-    fits = {event: fit for event, fit in every.items() if fit}
+def _fits(adoption: Adoption, study: LinearityStudy) -> tuple[dict[int, Polynomial], list[Note]]:
+    """Fit the polynomial at each effect's horizon, and a constant at each placebo's."""
+    fits, lost = {}, []
+    for horizon in adoption.horizons:
+        degree = study.degree if horizon.event >= 0 else 0
+        fit = Polynomial.of(horizon, degree, study.seed)
+        if fit is None:
+            lost.append(horizon.event)
+        else:
+            fits[horizon.event] = fit
     if not fits:
         raise DidError(f"There is nothing to test: {_NO_ROOM}.")
     notes = []
-    if lost := [event for event in every if event not in fits]:
+    if lost:
         message = f"There is no test at events {listing(lost)}: {_NO_ROOM}."
         notes.append(Note("failed cells", message, cells=len(lost)))
     if adoption.horizons[0].cluster is not None:
@@ -144,30 +153,34 @@ def _fits(adoption: Adoption, chosen: LinearityStudy) -> tuple[dict[int, Polynom
 
 def _table(adoption: Adoption, fits: dict[int, Polynomial], draws: Array) -> pd.DataFrame:
     labels, rows = adoption.panel.index.timeline.labels, []
-    own_draws = dict(zip(fits, draws.T, strict=True))
-    for horizon in sorted(adoption.horizons, key=lambda own: own.event):
+    draws_by_event = dict(zip(fits, draws.T, strict=True))
+    for horizon in sorted(adoption.horizons, key=lambda horizon: horizon.event):
         stute = yatchew = np.nan, np.nan
         if fit := fits.get(horizon.event):
-            stute = stute_test([fit], own_draws[horizon.event][:, None])
-            yatchew = fit.yatchew() if horizon.cluster is None else yatchew
+            stute = stute_test([fit], draws_by_event[horizon.event][:, None])
+            if horizon.cluster is None:
+                yatchew = fit.yatchew()
         rows.append((horizon.event, labels[horizon.period], len(horizon.unit), *stute, *yatchew))
-    return pd.DataFrame(rows, columns=["event", "time", "n_units", *_TESTS])
+    return pd.DataFrame(rows, columns=["event", "time", "n_units", *_TEST_TITLES])
 
 
 def _joint(hypothesis: str, fits: dict[int, Polynomial], draws: Array, after: bool) -> JointTest:
-    if not (chosen := [fit for event, fit in fits.items() if (event >= 0) == after]):
+    is_chosen = [(event >= 0) == after for event in fits]
+    chosen = list(compress(fits.values(), is_chosen))
+    if not chosen:
         return no_test(hypothesis, "no period can be tested")
-    statistic, p_value = stute_test(chosen, draws[:, [(event >= 0) == after for event in fits]])
+    statistic, p_value = stute_test(chosen, draws[:, is_chosen])
     return JointTest(hypothesis, statistic, len(chosen), p_value, law="Stute")
 
 
 def _section(heading: str, rows: pd.DataFrame, joint: JointTest) -> list[Section]:
     if joint.reason:
         return []
-    section = frame_section(heading, rows.dropna(axis=1, how="all"), [repr(joint)])
-    header = [title.capitalize() if title.startswith(("stute", "yat")) else title
-              for title in section.header]  # fmt: skip
-    return [replace(section, header=tuple(header))]
+    rows = rows.dropna(axis=1, how="all")
+    section = frame_section(heading, rows, [repr(joint)])
+    titles = zip(rows.columns, section.header, strict=True)
+    header = tuple(_TEST_TITLES.get(column, title) for column, title in titles)
+    return [replace(section, header=header)]
 
 
 def _lowest_dose(dose: Array, test: JointTest) -> str:
@@ -206,7 +219,14 @@ class Polynomial:
         if np.linalg.norm(residual) <= _EXACT_FIT * np.linalg.norm(change):
             return None
         cluster = horizon.unit if horizon.cluster is None else horizon.cluster
-        return cls(dose, change, residual, basis, ends, cluster[order])
+        return cls(
+            dose=dose,
+            change=change,
+            residual=residual,
+            basis=basis,
+            ends=ends,
+            cluster=cluster[order],
+        )
 
     def stute(self, residuals: Array) -> Array:
         """Return the statistic of each row of residuals."""
@@ -221,7 +241,8 @@ class Polynomial:
         """Return the heteroskedasticity-robust statistic and its one-sided p-value."""
         squares = self.residual**2
         excess = self.residual.var(ddof=1) - np.mean(np.diff(self.change) ** 2) / 2
-        if not (variance := np.mean(squares[1:] * squares[:-1]) / len(squares)):
+        variance = np.mean(squares[1:] * squares[:-1]) / len(squares)
+        if not variance:
             return np.nan, np.nan
         statistic = float(excess / np.sqrt(variance))
         return statistic, float(special.ndtr(-statistic))
@@ -241,9 +262,8 @@ def stute_draws(fits: list[Polynomial], draws: int, seed: int) -> Array:
     step = max(1, _BLOCK // max(n_clusters, *(len(fit.dose) for fit in fits)))
     blocks = []
     for start in track(range(0, draws, step), "Bootstrap"):
-        multipliers = (
-            Bootstrap(min(step, draws - start), "mammen", seed).multipliers(n_clusters, rng).T
-        )
+        bootstrap = Bootstrap(min(step, draws - start), "mammen", seed)
+        multipliers = bootstrap.multipliers(n_clusters, rng).T
         blocks.append(np.column_stack([fit.redrawn(multipliers) for fit in fits]))
     return np.vstack(blocks)
 
@@ -259,13 +279,17 @@ def plot_dose_response(bins: Mapping[int, pd.DataFrame], spec: Spec, ax: Axes | 
     ax = new_axes(ax)
     events = sorted(sorted(bins, key=lambda event: abs(event + 0.75))[: len(COLOURS)])
     for event, colour, marker in zip(events, COLOURS, MARKERS, strict=False):
-        own, is_placebo = bins[event], event < 0
-        ax.plot(own["dose"], own["fit"], "--" if is_placebo else "-", color=colour, linewidth=1)
+        rows, is_placebo = bins[event], event < 0
+        ax.plot(rows["dose"], rows["fit"], "--" if is_placebo else "-", color=colour, linewidth=1)
         face = "white" if is_placebo else colour
-        ax.plot(own["dose"], own["change"], marker, color=colour, mfc=face, ms=5, label=str(event))
+        ax.plot(
+            rows["dose"], rows["change"], marker, color=colour, mfc=face, ms=5, label=str(event)
+        )
     title = "Event" if len(events) == len(bins) else f"Event ({len(events)} of {len(bins)})"
     ax.legend(title=title, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-    change = f"Change in {spec.outcome}" + ", net of unit trends" * bool(spec.fixed_effects)
+    change = f"Change in {spec.outcome}"
+    if spec.fixed_effects:
+        change += ", net of unit trends"
     caption = "Markers: means in bins of the dose. Lines: the fit under the hypothesis"
     label_axes(ax, spec.treatment or "Dose", change, caption)
     return ax

@@ -149,6 +149,8 @@ def _sections(headline: pd.DataFrame, table: pd.DataFrame, by: list[str]) -> tup
 
 
 class Pretest:
+    """The leads' limits, and the quasi-random points on which the chance of passing is found."""
+
     def __init__(self, path: TrendPath, alpha: float, seed: int) -> None:
         from scipy.stats import qmc
 
@@ -166,12 +168,12 @@ class Pretest:
         """
         trend, shocks = abs(slope) * self.path.elapsed, np.zeros_like(self.uniforms)
         weights = np.ones(shocks.shape[1])
-        for at, (row, limit) in enumerate(zip(self.root, self.limits, strict=True)):
-            centre = trend[at] + row[:at] @ shocks[:at]
-            above, beyond = special.ndtr((centre + np.array([[limit], [-limit]])) / row[at])
+        for lead, (row, limit) in enumerate(zip(self.root, self.limits, strict=True)):
+            centre = trend[lead] + row[:lead] @ shocks[:lead]
+            above, beyond = special.ndtr((centre + np.array([[limit], [-limit]])) / row[lead])
             weights *= above - beyond
-            tail = beyond + self.uniforms[at] * (above - beyond)
-            shocks[at] = -np.clip(special.ndtri(tail), -40, 40)
+            tail = beyond + self.uniforms[lead] * (above - beyond)
+            shocks[lead] = -np.clip(special.ndtri(tail), -40, 40)
         if not weights.any():
             return 0.0, trend * np.nan
         pull = np.linalg.solve(self.root.T, shocks @ weights / weights.sum())
@@ -181,7 +183,8 @@ class Pretest:
     def slope_for(self, power: float) -> float:
         from scipy.optimize import brentq
 
-        if power <= (size := 1 - self.passing(0)[0]):
+        size = 1 - self.passing(0)[0]
+        if power <= size:
             raise DidError(
                 f"With no trend at all, some lead is significant with probability {size:.3f}. "
                 "Ask for more power than that, or keep fewer leads with a window."
@@ -189,7 +192,11 @@ class Pretest:
         # Here the most telling lead is all but certain to be significant.
         margins = self.limits + 9 * np.linalg.norm(self.root, axis=1)
         top = float(np.min(margins / -self.path.elapsed[: len(margins)]))
-        return top * brentq(lambda at: 1 - self.passing(at * top)[0] - power, 0, 1, xtol=1e-10)
+
+        def excess(share: float) -> float:
+            return 1 - self.passing(share * top)[0] - power
+
+        return top * brentq(excess, 0, 1, xtol=1e-10)
 
     def likelihood_ratio(self, slope: float) -> float:
         """Return the density of the estimated leads under the trend, over that under none."""
@@ -207,11 +214,12 @@ def plot_power(
         f"slope {slope:.3g}, detected {power:.0%} of the time" for slope, power in pairs
     )
     series = series_by(table, by)
-    ax = plot_estimates(series, "event", replace(wording, caption=caption.capitalize()), ax, False)
-    for at, own in enumerate(series.values()):
-        colour = COLOURS[at % len(COLOURS) if by else 1]
+    wording = replace(wording, caption=caption.capitalize())
+    ax = plot_estimates(series, "event", wording, ax, band=False)
+    for place, rows in enumerate(series.values()):
+        colour = COLOURS[place % len(COLOURS) if by else 1]
         lines = (("bias", "-", "linear trend"), ("bias_if_passed", "--", "its mean, given a pass"))
         for column, style, label in lines:
-            ax.plot(own["event"], own[column], style, color=colour, linewidth=1.2, label=label)
+            ax.plot(rows["event"], rows[column], style, color=colour, linewidth=1.2, label=label)
     legend_below(ax)
     return ax

@@ -1,4 +1,4 @@
-"""Make the public function of a call that studies the rows but is not a fit."""
+"""Make the public function of a check that reads the rows."""
 
 from __future__ import annotations
 
@@ -12,28 +12,28 @@ from did.data.panel import Panel
 from did.formula import Spec
 from did.results.context import working
 
-Found = TypeVar("Found", covariant=True)
+Outcome = TypeVar("Outcome", covariant=True)
 
 
-class Study(Protocol[Found]):
+class Study(Protocol[Outcome]):
     """An ``OnPanel`` class whose fields are the call's options and whose docstring is its help."""
 
-    def run(self, panel: Panel) -> Found: ...
+    def run(self, panel: Panel) -> Outcome: ...
 
 
 def study_function(
-    call: Callable[Keywords, Study[Found]],
-) -> Callable[Concatenate[str | Spec, Any, Keywords], Found]:
-    kind: Any = call
+    call: Callable[Keywords, Study[Outcome]],
+) -> Callable[Concatenate[str | Spec, Any, Keywords], Outcome]:
+    study_class: Any = call
 
-    def function(formula: str | Spec, data: Any, **options: Any) -> Found:
+    def function(formula: str | Spec, data: Any, **options: Any) -> Outcome:
         spec = specify(formula, options)
-        chosen = kind.from_options(dict(spec.options))
+        study = study_class.from_options(dict(spec.options))
         panel = load(spec, data, caller_scope())[0]
-        with working(chosen.progress):
-            found = chosen.run(panel)
-        if isinstance(found, Findings):
-            warn_of_losses(found.notes)
-        return cast(Found, found)
+        with working(study.progress):
+            outcome = study.run(panel)
+        if isinstance(outcome, Findings):
+            warn_of_losses(outcome.notes)
+        return cast(Outcome, outcome)
 
-    return published(function, kind, kind.run.__annotations__["return"])
+    return published(function, study_class, study_class.run.__annotations__["return"])

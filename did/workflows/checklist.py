@@ -25,13 +25,14 @@ from did.checks.findings import Findings
 from did.checks.weights.decomposition import Weights
 from did.data.load import READ_BY_LOADER
 from did.data.panel import Panel
+from did.engines import LagEffects
+from did.engines.traits import Traits
 from did.errors import DidError, counted
 from did.formula import Spec
 from did.report.page import Page, Section
 from did.results import Result
 
 MANY_GROUPS = 40
-_FACTOR_MODELS = ("synthetic_control", "synthetic_did", "interactive_fe")
 
 
 class _Answer(NamedTuple):
@@ -63,9 +64,7 @@ def checklist(formula: str | Spec, data: Any, method: str = "auto", **options: A
     if spec.option("by") is not None:
         raise DidError("A checklist is for one sample; call it on each subgroup instead of by=.")
     panel = prepare(spec, data, caller_scope())[0]
-    if spec.option("method", "auto") in ("auto", "att_gt") and panel.design.is_absorbing:
-        # Only leads against a fixed base can be set beside the effects.
-        panel = replace(panel, spec=spec.with_options({"base": spec.option("base", "universal")}))
+    panel = _with_fixed_base(panel)
     result = estimate(panel, {})
     warn_of_losses(result.notes)
     rows = [
@@ -82,10 +81,28 @@ def checklist(formula: str | Spec, data: Any, method: str = "auto", **options: A
     )
 
 
+def _with_fixed_base(panel: Panel) -> Panel:
+    """Ask for leads against a fixed base, since only those can be set beside the effects."""
+    spec = panel.spec
+    name = spec.option("method", "auto")
+    if name == "auto":
+        name = choose_method(panel)[0]
+    fixed_base = engine_named(name).traits.fixed_base
+    options = {option: spec.option(option, value) for option, value in fixed_base.items()}
+    return replace(panel, spec=spec.with_options(options))
+
+
+def _traits(result: Result) -> Traits:
+    return engine_named(result.method).traits
+
+
 def _section(row: dict[str, str]) -> Section:
     mark = {"fine": "", "attention": "  [needs attention]", "yours": "  [yours to argue]"}
-    remarks = row["answer"], *[f"Next: {row['next_call']}"] * bool(row["next_call"])
-    return Section(f"{row['item']}. {row['question']}{mark[row['status']]}", remarks=remarks)
+    remarks = [row["answer"]]
+    if row["next_call"]:
+        remarks.append(f"Next: {row['next_call']}")
+    heading = f"{row['item']}. {row['question']}{mark[row['status']]}"
+    return Section(heading, remarks=tuple(remarks))
 
 
 def _estimand(result: Result, panel: Panel) -> Iterator[_Answer]:
@@ -99,12 +116,11 @@ def _estimand(result: Result, panel: Panel) -> Iterator[_Answer]:
 def _assumptions(result: Result, panel: Panel) -> Iterator[_Answer]:
     control = result._context.facts.get("Comparison group", "all other units")
     trend = f"would have moved in parallel with that of the comparison group ({control})"
-    if result.method in _FACTOR_MODELS:
+    if _traits(result).assumption == "factor model":
         trend = "would have followed the same few common factors as the controls'"
     given = f", given {' + '.join(panel.spec.covariates)}" if panel.spec.covariates else ""
-    start = (
-        f"event {-lead:g}" if (lead := panel.spec.option("anticipation")) else "treatment begins"
-    )
+    anticipation = panel.spec.option("anticipation")
+    start = f"event {-anticipation:g}" if anticipation else "treatment begins"
     text = f"Units do not respond before {start}, and without it their outcome {trend}{given}."
     yield _Answer("yours", text)
 
@@ -117,7 +133,8 @@ def _rows(result: Result, panel: Panel) -> tuple[pd.Series, pd.Series]:
 
 def _rejects(result: Result) -> bool:
     test = result.pretrend_test()
-    test = result.pretrend_test(test="sup_t") if test.reason else test
+    if test.reason:
+        test = result.pretrend_test(test="sup_t")
     return bool(test.p_value < result.att.alpha)
 
 
@@ -129,9 +146,10 @@ def _leads(result: Result, panel: Panel) -> Iterator[_Answer]:
         return
     event = leads.abs().idxmax()
     is_large = bool(abs(leads[event]) >= abs(effects.mean()))
+    smaller = "no smaller" if is_large else "smaller"
     text = (
         f"{result.pretrend_test()!r} The largest lead is {leads[event]:.3g}, at event {event:g}, "
-        f"which is {'no ' * is_large}smaller in size than the mean effect of {effects.mean():.3g}."
+        f"which is {smaller} in size than the mean effect of {effects.mean():.3g}."
     )
     if any(note.kind == "one-unit cohort" for note in result.notes):
         text += " Leads that rest on one unit or cluster make the test reject too often."
@@ -161,15 +179,16 @@ def _power(result: Result, panel: Panel) -> Iterator[_Answer]:
 
 
 def _more_complex(result: Result, panel: Panel) -> Iterator[_Answer]:
-    if result.method in _FACTOR_MODELS:
+    if _traits(result).assumption == "factor model":
         text = "A close fit before treatment is no test; judge this method by its held-out leads."
         yield _Answer("yours", text, "result.pretrend_test()")
     elif _rejects(result):
         text = "The leads reject parallel trends, so covariates or a factor model may do better."
-        call = (
-            "did.conditional_pretrend_test(formula, data)" if panel.covariates else "add covariates"
-        )
-        call += ", or did.synthetic_did(formula, data)" * panel.design.is_absorbing
+        call = "add covariates"
+        if panel.covariates:
+            call = "did.conditional_pretrend_test(formula, data)"
+        if panel.design.is_absorbing:
+            call += ", or did.synthetic_did(formula, data)"
         yield _Answer("attention", text, call)
     elif not _rows(result, panel)[0].empty:
         text = "The leads do not reject parallel trends. If they are precise too, this one will do."
@@ -200,17 +219,17 @@ def _robustness(result: Result, panel: Panel) -> Iterator[_Answer]:
         )
         return
     try:
-        found = Weights().decompose(panel)
-        negative = counted(np.sum(found.cells["weight"] < 0), "negative weight")
-        twfe = f" TWFE gives {found.estimate:.3g}, with {negative}."
+        weights = Weights().decompose(panel)
+        negative = counted(np.sum(weights.cells["weight"] < 0), "negative weight")
+        twfe = f" TWFE gives {weights.estimate:.3g}, with {negative}."
     except DidError:
         twfe = ""
-    if result.method == "twfe":
+    if not _traits(result).is_robust:
         call = f"did.{choose_method(panel)[0]}(formula, data)"
         yield _Answer("attention", f"No: it need not average the effects evenly.{twfe}", call)
     else:
         text = f"Yes. Other robust estimators tend to agree, and need not be reported.{twfe}"
-        yield _Answer("fine", text, "did.twfe_weights(formula, data)" * bool(twfe))
+        yield _Answer("fine", text, "did.twfe_weights(formula, data)" if twfe else "")
 
 
 def _horizon(result: Result, panel: Panel) -> Iterator[_Answer]:
@@ -228,13 +247,14 @@ def _horizon(result: Result, panel: Panel) -> Iterator[_Answer]:
 def _lags(result: Result, panel: Panel) -> Iterator[_Answer]:
     if panel.design.is_absorbing or panel.design.kind == "dose":
         return
+    reading = {
+        name: value
+        for name, value in panel.spec.options
+        if name in READ_BY_LOADER and name != "predictors"
+    }
     try:
-        shared = {k: v for k, v in panel.spec.options if k in READ_BY_LOADER and k != "predictors"}
-        test = (
-            refit(panel, {}, shared | {"method": "lag_effects"})
-            .aggregate("event", (1, 3))
-            .test_zero()
-        )
+        lags = refit(panel, {}, reading | {"method": LagEffects.name})
+        test = lags.aggregate("event", (1, 3)).test_zero()
     except DidError as error:
         yield _Answer("yours", f"That cannot be tested here. {error}")
         return
@@ -243,7 +263,7 @@ def _lags(result: Result, panel: Panel) -> Iterator[_Answer]:
         text += " If you rule them out, every switch can be used, under weaker assumptions."
         yield _Answer("fine", text, "did.did_m(formula, data)")
     else:
-        status = "fine" if result.method in ("did_l", "lag_effects") else "attention"
+        status = "fine" if _traits(result).allows_lags else "attention"
         text += " Allow for lags; normalized effects average those of current and past treatment."
         yield _Answer(status, text, "did.did_l(formula, data, normalized=True)")
 
@@ -276,7 +296,8 @@ def _enough_groups(result: Result, panel: Panel) -> Iterator[_Answer]:
         yield _Answer("attention", text)
         return
     call = f"did.coverage(formula, data, {result.method!r})"
-    call += ", then did.few_groups(formula, data)" * panel.design.is_absorbing
+    if panel.design.is_absorbing:
+        call += ", then did.few_groups(formula, data)"
     text += f" With under {MANY_GROUPS} on a side, check by simulation that the intervals cover."
     yield _Answer("attention", text, call)
 

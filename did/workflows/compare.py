@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -25,9 +25,7 @@ from did.results.checks import checked_window
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_USUAL = ("att_gt", "imputation", "two_stage", "sun_abraham", "stacked", "did_l", "twfe")
-_BEYOND_STAGGERED = ("did_l", "did_m", "imputation", "two_stage", "twfe")
-_OWN_LEADS = "leads are not measured against the period before treatment"
+_OTHER_BASE = "leads are not measured against the period before treatment"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,8 +41,8 @@ class Comparison(Displayed):
         """Each method's overall effect, with what it measures and on how many rows."""
         return _by_method(
             {
-                name: own.att.tidy().assign(estimand=_estimand(own), nobs=own.nobs)
-                for name, own in self.results.items()
+                name: result.att.tidy().assign(estimand=_estimand(result), nobs=result.nobs)
+                for name, result in self.results.items()
             }
         )
 
@@ -81,16 +79,18 @@ class Comparison(Displayed):
     def _event_section(self, frame: pd.DataFrame) -> Section:
         number, keys = number_format(frame), [*self._keys(frame)[1:], "event"]
         methods, rows = list(dict.fromkeys(frame["method"])), []
-        for labels, own in frame.groupby(keys, observed=True):
-            found = {row.method: row for row in own.itertuples()}
-            cells = [_cell(found.get(method), number) for method in methods]
+        for labels, estimates in frame.groupby(keys, observed=True):
+            by_method = {row.method: row for row in estimates.itertuples()}
+            cells = [_cell(by_method.get(method), number) for method in methods]
             rows.append((*map(show, labels), *(top for top, _ in cells)))
             if any(bottom for _, bottom in cells):
                 rows.append((*[""] * len(keys), *(bottom for _, bottom in cells)))
         remarks = ["Standard errors in parentheses."]
-        if marked := list(dict.fromkeys(frame["method"][~frame["comparable"]])):
-            remarks.append(f"† For {listing(marked)}, {_OWN_LEADS}; see each one's summary.")
-        return Section("Event study", (*keys, *methods), tuple(rows), tuple(remarks), len(keys) - 1)
+        marked = list(dict.fromkeys(frame["method"][~frame["comparable"]]))
+        if marked:
+            remarks.append(f"† For {listing(marked)}, {_OTHER_BASE}; see each one's summary.")
+        header = (*keys, *methods)
+        return Section("Event study", header, tuple(rows), tuple(remarks), n_labels=len(keys) - 1)
 
     def plot(self, ax: Axes | None = None, *, window: Window | None = None) -> Axes:
         """Draw the event studies with pointwise intervals, within ``window`` if given."""
@@ -99,8 +99,8 @@ class Comparison(Displayed):
         if frame.empty:
             raise DidError(f"No event time lies in the window {window}.")
         series = series_by(frame, self._keys(frame))
-        series = {name.removeprefix("method "): own for name, own in series.items()}
-        caption = "" if frame["comparable"].all() else f"Dotted: {_OWN_LEADS}"
+        series = {name.removeprefix("method "): rows for name, rows in series.items()}
+        caption = "" if frame["comparable"].all() else f"Dotted: {_OTHER_BASE}"
         wording = Wording(
             "Time since treatment began", f"Effect on {context.outcome}", context.alpha, caption
         )
@@ -108,22 +108,24 @@ class Comparison(Displayed):
 
 
 def _estimand(result: Result) -> str:
-    return "Coefficient" if result.method in ("twfe", "stacked", "iv") else result.att.name
+    if METHODS[result.method].traits.overall == "coefficient":
+        return "Coefficient"
+    return result.att.name
 
 
 def _by_method(frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(frames, names=["method"]).reset_index(0).reset_index(drop=True)
 
 
-def _cell(row: Any, number: Any) -> tuple[str, str]:
+def _cell(row: Any, number: Callable[[float], str]) -> tuple[str, str]:
+    """Return an estimate, and the standard error that goes below it."""
     if row is None:
         return "", ""
     if row.reference:
         return "ref. ", ""
-    error = number(row.std_error)
-    return (number(row.estimate) or "NaN") + (
-        " " if row.comparable else "†"
-    ), error and f"({error})"
+    estimate, error = number(row.estimate) or "NaN", number(row.std_error)
+    mark = " " if row.comparable else "†"
+    return estimate + mark, f"({error})" if error else ""
 
 
 def compare(
@@ -147,21 +149,15 @@ def compare(
     if spec.option("method") is not None:
         raise DidError("compare takes methods=[...], not method=.")
     panel, subgroups = prepare(spec, data, caller_scope())
-    wanted, results, notes = _wanted(methods, panel), {}, []
-    shared = dict(spec.options)
-    known = {label: engine_named(own["method"]).option_names() for label, own in wanted.items()}
-    for name in shared:
-        lacking = [label for label in wanted if name not in known[label]]
-        if len(lacking) == len(wanted):
-            hint = suggestion(name, [option for own in known.values() for option in own])
-            raise DidError(f"None of {', '.join(wanted)} has an option {name!r}.{hint}")
-        if lacking:
-            notes.append(Note("option", f"{name}= does not apply to {', '.join(lacking)}."))
-    for label, own in wanted.items():
-        applying = {name: value for name, value in shared.items() if name in known[label]}
-        base = {"base": "universal"} if own["method"] == "att_gt" else {}
+    wanted, shared = _wanted(methods, panel), dict(spec.options)
+    notes = _options_not_applying(shared, wanted)
+    results: dict[str, Result] = {}
+    for label, method_options in wanted.items():
+        engine = engine_named(method_options["method"])
+        applying = {name: value for name, value in shared.items() if name in engine.option_names()}
+        chosen = {**engine.traits.fixed_base, **applying, **method_options}
         try:
-            results[label] = refit(panel, subgroups, base | applying | own)
+            results[label] = refit(panel, subgroups, chosen)
         except DidError as error:
             if methods is not None or (label == list(wanted)[-1] and not results):
                 raise DidError(f"{label}: {error}") from None
@@ -174,23 +170,49 @@ def compare(
     return Comparison(results, tuple(notes), facts)
 
 
+def _usual_methods(panel: Panel) -> list[str]:
+    design = panel.design.kind
+    places = {
+        name: engine.traits.compared_on[design]
+        for name, engine in METHODS.items()
+        if design in engine.traits.compared_on
+    }
+    return sorted(places, key=lambda name: places[name])
+
+
 def _wanted(methods: Any, panel: Panel) -> dict[str, dict[str, Any]]:
+    """Return each label's options, with ``method`` among them."""
     if methods is None:
-        usual = _USUAL if panel.design.is_absorbing else _BEYOND_STAGGERED
-        methods = [name for name in usual if panel.design.kind in METHODS[name].designs]
-        methods = ["had", *methods] if panel.design.kind == "dose" else methods
+        methods = _usual_methods(panel)
     if isinstance(methods, list | tuple) and all(isinstance(name, str) for name in methods):
         methods = {name: {} for name in methods}
     if not (
         isinstance(methods, Mapping)
         and methods
-        and all(isinstance(own, Mapping) for own in methods.values())
+        and all(isinstance(options, Mapping) for options in methods.values())
     ):
         raise DidError("methods is a list of names, or a dict from names to their options.")
-    for own in methods.values():
-        if misplaced := [name for name in own if name in READ_BY_LOADER]:
-            raise DidError(f"{misplaced[0]}= must be the same for all methods: give it to compare.")
-    return {str(label): {"method": label, **own} for label, own in methods.items()}
+    for options in methods.values():
+        for name in options:
+            if name in READ_BY_LOADER:
+                raise DidError(f"{name}= must be the same for all methods: give it to compare.")
+    return {str(label): {"method": label, **options} for label, options in methods.items()}
+
+
+def _options_not_applying(shared: dict[str, Any], wanted: dict[str, dict[str, Any]]) -> list[Note]:
+    """Note each shared option that some methods lack, and refuse one that all of them lack."""
+    known = {
+        label: engine_named(options["method"]).option_names() for label, options in wanted.items()
+    }
+    notes = []
+    for name in shared:
+        lacking = [label for label in wanted if name not in known[label]]
+        if len(lacking) == len(wanted):
+            hint = suggestion(name, [option for names in known.values() for option in names])
+            raise DidError(f"None of {', '.join(wanted)} has an option {name!r}.{hint}")
+        if lacking:
+            notes.append(Note("option", f"{name}= does not apply to {', '.join(lacking)}."))
+    return notes
 
 
 def _merged_notes(results: dict[str, Result]) -> list[Note]:
@@ -199,8 +221,12 @@ def _merged_notes(results: dict[str, Result]) -> list[Note]:
     for label, result in results.items():
         for note in result.notes:
             owners.setdefault(note, []).append(label)
-    return [
-        note if len(own) == len(results) else replace(note, message=f"{', '.join(own)}: {note}")
-        for note, own in owners.items()
-        if note.kind != "heterogeneous effects"
-    ]
+    notes = []
+    for note, labels in owners.items():
+        if note.kind == "heterogeneous effects":  # the comparison itself shows what it warns of
+            continue
+        if len(labels) == len(results):
+            notes.append(note)
+        else:
+            notes.append(replace(note, message=f"{', '.join(labels)}: {note}"))
+    return notes

@@ -50,10 +50,15 @@ class PublicationTable:
     def save(self, path: str | Path) -> None:
         """Write the table as .txt, .html, .md, .tex or .xlsx, or its numbers as .csv."""
         file = Path(path)
-        writers = {".txt": self.as_text, ".md": self.as_markdown, ".tex": self.as_latex}
-        writers[".html"] = lambda: f'<!doctype html><meta charset="utf-8">\n{self.as_html()}'
-        writers[".csv"] = lambda: publication.as_csv(self._numbers).rstrip("\n")
-        if (kind := file.suffix.lower()) not in (kinds := [*writers, ".xlsx"]):
+        writers = {
+            ".txt": self.as_text,
+            ".md": self.as_markdown,
+            ".tex": self.as_latex,
+            ".html": lambda: f'<!doctype html><meta charset="utf-8">\n{self.as_html()}',
+            ".csv": lambda: publication.as_csv(self._numbers).rstrip("\n"),
+        }
+        kind, kinds = file.suffix.lower(), [*writers, ".xlsx"]
+        if kind not in kinds:
             raise unknown("kind of file", kind, kinds)
         try:
             if kind == ".xlsx":
@@ -121,7 +126,7 @@ def table(
     title, notes : the text above and below the table.
     """
     chosen = _Options.from_options({name: normalize(value) for name, value in options.items()})
-    if not all(own is None or isinstance(own, Mapping) for own in (labels, rows)):
+    if not all(given is None or isinstance(given, Mapping) for given in (labels, rows)):
         raise DidError("labels and rows are dicts, as in labels={'post': 'Castle law'}.")
     heads, columns = _columns(models, chosen)
     names = _checked_labels(labels or {}, columns)
@@ -131,9 +136,14 @@ def table(
     sample = _sample_rows(columns, rows or {}, names)
     blocks = (tuple(heads), tuple(estimates), tuple(sample))
     layout = Layout(_one_line(chosen.title), blocks, _one_line(_notes(chosen)))
-    keys = [" ".join(filter(None, (e.text for e in own))) for own in zip(*heads, strict=True)][1:]
-    numbers = pd.concat(terms, keys=keys, names=["model", "term"])[list(COLUMNS)].reset_index()
-    return PublicationTable(layout, numbers)
+    numbers = pd.concat(terms, keys=_model_names(heads), names=["model", "term"])
+    return PublicationTable(layout, numbers[list(COLUMNS)].reset_index())
+
+
+def _model_names(heads: Sequence[Row]) -> list[str]:
+    """Join the heads above each model's column."""
+    _, *columns = zip(*heads, strict=True)
+    return [" ".join(entry.text for entry in column if entry.text) for column in columns]
 
 
 def _one_line(value: Any) -> str:
@@ -149,22 +159,24 @@ def _columns(models: Any, chosen: _Options) -> tuple[list[Row], list[Column]]:
         models = [models]
     if not models:
         raise DidError("A table needs at least one model.")
-    fits = models.values() if isinstance(models, Mapping) else models
+    named = models.items() if isinstance(models, Mapping) else [("", model) for model in models]
     window = chosen.window or ((None, None) if chosen.events else None)
-    if window and not any(getattr(own, "_has_event_study", False) for own in fits):
+    if window and not any(getattr(model, "_has_event_study", False) for _, model in named):
         raise DidError("events= or window= needs an event study among the models.")
-    named = models.items() if isinstance(models, Mapping) else [("", own) for own in models]
-    pairs = [(name, column) for name, model in named for column in columns_of(model, window)]
-    heads = [
-        [name or f"({at})" for at, (name, _) in enumerate(pairs, start=1)],
-        [column.subgroup for _, column in pairs],
-    ]
-    return [_row("", own) for own in heads if any(own)], [column for _, column in pairs]
+    names, columns = [], []
+    for name, model in named:
+        for column in columns_of(model, window):
+            columns.append(column)
+            names.append(name or f"({len(columns)})")
+    subgroups = [column.subgroup for column in columns]
+    return [_row("", heads) for heads in (names, subgroups) if any(heads)], columns
 
 
 def _checked_labels(labels: Mapping[str, str], columns: Sequence[Column]) -> dict[Any, str]:
-    texts = [[*c.terms.index, *c.sample, *map(str, c.sample.values())] for c in columns]
-    known = list(dict.fromkeys(text for own in texts for text in own))
+    texts = []
+    for column in columns:
+        texts += [*column.terms.index, *column.sample, *map(str, column.sample.values())]
+    known = list(dict.fromkeys(texts))
     for name in labels:
         if name not in known:
             raise unknown("name to label,", name, known)
@@ -176,7 +188,9 @@ def _kept(keep: str | tuple[str, ...]) -> list[str]:
 
 
 def _relabelled(terms: pd.DataFrame, names: dict[Any, str], keep: Any) -> pd.DataFrame:
-    terms = (terms if keep is None else terms[terms.index.isin(_kept(keep))]).rename(names)
+    if keep is not None:
+        terms = terms[terms.index.isin(_kept(keep))]
+    terms = terms.rename(names)
     if terms.index.has_duplicates:
         repeated = listing(set(terms.index[terms.index.duplicated()]))
         raise DidError(f"Two terms of one model are both called {repeated}; change labels=.")
@@ -186,31 +200,39 @@ def _relabelled(terms: pd.DataFrame, names: dict[Any, str], keep: Any) -> pd.Dat
 def _order(columns: Sequence[Column], names: dict[Any, str], keep: Any) -> list[str]:
     places = pd.concat([column.terms["place"] for column in columns])
     order = list(places.sort_values(kind="stable").index.unique())
-    for term in [] if keep is None else _kept(keep):
-        if term not in order:
-            raise unknown("term", term, order)
-    return list(dict.fromkeys(names.get(t, t) for t in (order if keep is None else _kept(keep))))
+    if keep is not None:
+        for term in _kept(keep):
+            if term not in order:
+                raise unknown("term", term, order)
+        order = _kept(keep)
+    return list(dict.fromkeys(names.get(term, term) for term in order))
 
 
 def _term_rows(term: str, terms: Sequence[pd.DataFrame], chosen: _Options) -> list[Row]:
-    def number(value: float) -> str:
-        text = f"{value:.{chosen.digits}f}"
-        return text if float(text) else text.lstrip("-")
-
     top, bottom = [], []
-    for own in terms:
-        row = own.loc[term] if term in own.index else None
+    for of_model in terms:
         above = below = Entry()
-        if row is not None:
-            stars = "*" * sum(row["p_value"] < level for level in chosen.levels)
-            above = Entry(number(row["estimate"]).replace("nan", "NaN"), stars, True)
-        if row is not None and np.isfinite(row["std_error"]):
-            interval = f"[{number(row['conf_low'])}, {number(row['conf_high'])}]"
-            text = interval if chosen.below == "interval" else f"({number(row[chosen.below])})"
-            below = Entry(text, "", True)
+        if term in of_model.index:
+            above, below = _entries(of_model.loc[term], chosen)
         top.append(above)
         bottom.append(below)
     return [_row(term, top), _row("", bottom)]
+
+
+def _entries(row: pd.Series, chosen: _Options) -> tuple[Entry, Entry]:
+    """Return a term's estimate with its stars, and what goes below it."""
+
+    def number(column: str) -> str:
+        text = f"{row[column]:.{chosen.digits}f}"
+        return text if float(text) else text.lstrip("-")
+
+    stars = "*" * sum(row["p_value"] < level for level in chosen.levels)
+    above = Entry("NaN" if np.isnan(row["estimate"]) else number("estimate"), stars, True)
+    if not np.isfinite(row["std_error"]):
+        return above, Entry()
+    if chosen.below == "interval":
+        return above, Entry(f"[{number('conf_low')}, {number('conf_high')}]", "", True)
+    return above, Entry(f"({number(chosen.below)})", "", True)
 
 
 def _sample_rows(
@@ -225,23 +247,25 @@ def _sample_rows(
     if len({column.base for column in columns} - {""}) > 1:  # or a row would seem comparable
         rows = {**rows, "Base of the leads": [column.base for column in columns]}
     facts = dict.fromkeys(name for column in columns for name in column.sample)
-    return [_row(name, list(values)) for name, values in rows.items()] + [
-        _row(entry(name), [entry(column.sample.get(name, "")) for column in columns])
-        for name in facts
-    ]
+    sample = [_row(name, list(values)) for name, values in rows.items()]
+    for name in facts:
+        sample.append(_row(entry(name), [entry(column.sample.get(name, "")) for column in columns]))
+    return sample
 
 
 def _notes(chosen: _Options) -> str:
     below = "Confidence intervals in brackets."
     if chosen.below in _BELOW:
         below = f"{_BELOW[chosen.below]} in parentheses."
-    stars = ", ".join(f"{'*' * at} p < {level:g}" for at, level in enumerate(chosen.levels, 1))
-    return f"{below} {stars}{'.' * bool(stars)} {chosen.notes}"
+    legend = [f"{'*' * count} p < {level:g}" for count, level in enumerate(chosen.levels, 1)]
+    stars = f"{', '.join(legend)}." if legend else ""
+    return f"{below} {stars} {chosen.notes}"
 
 
 def _with_keywords(function: Any) -> None:
     """Show the options in the signature, for help and completion."""
-    *leading, _ = (signature := inspect.signature(function)).parameters.values()
+    signature = inspect.signature(function)
+    *leading, _ = signature.parameters.values()
     options = inspect.signature(_Options).parameters.values()
     function.__signature__ = signature.replace(parameters=[*leading, *options])
 

@@ -1,4 +1,10 @@
-"""Test whether the timing or the dose of treatment is as good as random."""
+"""Tests that the timing or the dose of treatment is as good as random.
+
+If the assignment A is random, it is independent of all outcomes before anyone is treated:
+A ⊥ (Y_1, ..., Y_T₀). The textbook's tests of that (sections 3.2.1.1, 6.2.1.3 and 7.3.3) regress the
+pooled outcomes on A, each period's outcome on A, or A on all of them, or compare the joint
+distribution with the product of its margins.
+"""
 
 from __future__ import annotations
 
@@ -100,17 +106,14 @@ class BalanceStudy(Reading):
         pooled = slopes_test(slopes, f"pooled outcomes do not depend on the {assignment.kind}")
         panel, table, by_period = _by_period(panel, assignment, self.alpha)
         panel, joint, permutation = _on_histories(panel, assignment, self)
-        tests = (pooled, by_period, joint, *([permutation] if permutation else []))
+        tests = [test for test in (pooled, by_period, joint, permutation) if test is not None]
+        keys = ["term", "time", "group"]
         sections = (
             Section("Tests", remarks=tuple(map(repr, tests))),
-            estimates_section(
-                "Gaps before treatment", table, ["term", "time", "group"], self.alpha
-            ),
+            estimates_section("Gaps before treatment", table, keys, self.alpha),
         )
-        facts = {assignment.kind.capitalize(): assignment.meaning}
-        facts["Standard errors"] = (
-            f"clustered by {panel.clusters[0].name}; HC2 where each has one row"
-        )
+        errors = f"clustered by {panel.clusters[0].name}; HC2 where each has one row"
+        facts = {assignment.kind.capitalize(): assignment.meaning, "Standard errors": errors}
         gaps = table[table["term"] == panel.spec.outcome]
         return Balance(
             kind=assignment.kind,
@@ -128,37 +131,38 @@ class BalanceStudy(Reading):
 def _by_period(
     panel: Panel, assignment: Assignment, alpha: float
 ) -> tuple[Panel, pd.DataFrame, JointTest]:
-    variables = [(panel.spec.outcome, panel.outcome, at) for at in panel.periods]
+    variables = [(panel.spec.outcome, panel.outcome, period) for period in panel.periods]
     variables += [(name, x, panel.periods[-1]) for name, x in panel.covariates.items()]
     frames, tests = [], []
-    for name, values, at in variables:
-        time = panel.index.timeline.labels[at]
-        slopes = on_assignment(panel, assignment, values, panel.index.period == at)
+    for name, values, period in variables:
+        time = panel.index.timeline.labels[period]
+        slopes = on_assignment(panel, assignment, values, panel.index.period == period)
         keys = {"term": name, "time": time, "group": list(assignment.contrasts)}
         frames.append(pd.DataFrame(keys | slope_columns(slopes, alpha)))
         tests.append(slopes_test(slopes, f"{name} in {show(time)} is balanced"))
-    hypothesis = f"each period{' and covariate' * bool(panel.covariates)} is balanced"
     failed = [test for test in tests if test.reason]
-    message = f"No estimate in {len(failed)} of the {len(tests)} single regressions. "
-    notes = [Note("failed cells", message + repr(test), cells=len(failed)) for test in failed[:1]]
+    if failed:
+        message = f"No estimate in {len(failed)} of the {len(tests)} single regressions."
+        panel = panel.noting(Note("failed cells", f"{message} {failed[0]!r}", cells=len(failed)))
+    each = "each period and covariate" if panel.covariates else "each period"
     table = pd.concat(frames, ignore_index=True)
-    return panel.noting(*notes), table, bonferroni(tests, hypothesis, "F")
+    return panel, table, bonferroni(tests, f"{each} is balanced", "F")
 
 
 def _on_histories(
-    panel: Panel, assignment: Assignment, chosen: BalanceStudy
+    panel: Panel, assignment: Assignment, study: BalanceStudy
 ) -> tuple[Panel, JointTest, JointTest | None]:
     history = "outcomes and covariates" if panel.covariates else "outcomes"
     hypothesis = f"the {history} do not jointly predict the {assignment.kind}"
     if not panel.index.is_grid:
         return panel, no_test(hypothesis, "cross-sections follow no unit"), None
     histories, permutation = Histories.of(panel, assignment), None
-    if chosen.permutations:
+    if study.permutations:
         if len(histories.assigned) > MAX_PERMUTED_UNITS:
             limit = f"{MAX_PERMUTED_UNITS:,} units"
             raise DidError(f"permutations= compares all pairs of units, so it takes up to {limit}.")
         independent = f"the {history} are independent of the {assignment.kind}"
-        permutation = histories.permutation_test(independent, chosen.permutations, chosen.seed)
+        permutation = histories.permutation_test(independent, study.permutations, study.seed)
     return panel.noting(*histories.notes), histories.joint_test(hypothesis), permutation
 
 

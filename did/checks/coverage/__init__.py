@@ -21,6 +21,7 @@ from did.engines import METHODS
 from did.engines.options import Options
 from did.errors import DidError, Note, counted, listing, suggestion
 from did.formula import Spec
+from did.numerics import Array
 from did.progress import shown, track
 from did.report.numbers import frame_section, level
 from did.report.page import Section
@@ -57,9 +58,9 @@ def coverage(formula: str | Spec, data: Any, method: str = "auto", **options: An
     """Simulate how often a method's interval covers the truth, with this study's design and errors.
 
     >>> import did
-    >>> found = did.coverage("l_homicide ~ post | sid + year", did.datasets.castle(), "twfe",
+    >>> rates = did.coverage("l_homicide ~ post | sid + year", did.datasets.castle(), "twfe",
     ...                      vcov="hc2", replications=20)
-    >>> list(found.tidy()["errors"])
+    >>> list(rates.tidy()["errors"])
     ['pooled', 'separate']
 
     Each replication keeps the treatment, covariates, weights and gaps, gives each cluster the
@@ -72,24 +73,12 @@ def coverage(formula: str | Spec, data: Any, method: str = "auto", **options: An
     event : an event time, to check its interval instead of the overall effect's.
     """
     spec = specify(formula, options | ({} if method == "auto" else {"method": method}))
-    given = dict(spec.options)
-    chosen = _Options.from_options({k: given[k] for k in _Options.option_names() if k in given})
-    # Other options go on to the method, which could not suggest the simulation's own.
-    calls: list[type[Options]] = [_Options, FewGroupsStudy, *METHODS.values()]
-    known = {name for call in calls for name in call.option_names()}
-    for name in given.keys() - known - {"method"}:
-        if hint := suggestion(name, _Options.option_names()):
-            raise DidError(f"coverage has no option {name!r}.{hint}")
-    if given.get("by") is not None:
-        raise DidError("coverage takes no by=; give it each subgroup's rows in turn.")
-    for name in {"eligible", "instrument"} & set(given):
-        raise DidError(
-            f"coverage draws the errors of a plain two-way model, so it takes no {name}=."
-        )
+    chosen = _checked_options(dict(spec.options))
     panel, intervals = _method(spec, data, chosen.event)
     with working(chosen.progress):
         ends, notes = intervals(panel, chosen.seed)
-        if not (names := [name for name, own in ends.items() if np.isfinite(own).all()]):
+        names = [name for name, pair in ends.items() if np.isfinite(pair).all()]
+        if not names:
             raise panel.error(f"{listing(ends)} gives no interval here, so there is none to check.")
         if any(note.kind == "missing" and note.cells for note in notes):
             raise DidError(
@@ -102,8 +91,28 @@ def coverage(formula: str | Spec, data: Any, method: str = "auto", **options: An
     return _findings(replace(errors.cells.panel, spec=spec, notes=notes), errors, table, chosen)
 
 
+def _checked_options(given: dict[str, Any]) -> _Options:
+    """Take the simulation's options, and refuse the method's that it cannot simulate."""
+    names = _Options.option_names()
+    chosen = _Options.from_options({name: given[name] for name in names if name in given})
+    # Other options go on to the method, which could not suggest the simulation's own.
+    calls: list[type[Options]] = [_Options, FewGroupsStudy, *METHODS.values()]
+    known = {name for call in calls for name in call.option_names()}
+    for name in given.keys() - known - {"method"}:
+        if hint := suggestion(name, names):
+            raise DidError(f"coverage has no option {name!r}.{hint}")
+    if given.get("by") is not None:
+        raise DidError("coverage takes no by=; give it each subgroup's rows in turn.")
+    for name in ("eligible", "instrument"):
+        if name in given:
+            raise DidError(
+                f"coverage draws the errors of a plain two-way model, so it takes no {name}=."
+            )
+    return chosen
+
+
 def _method(spec: Spec, data: Any, event: float | None) -> tuple[Panel, Intervals]:
-    if spec.option("method") == "few_groups":
+    if spec.option("method") == FewGroupsStudy.name:
         spec = without(spec, "method", "replications")
         few = FewGroupsStudy.from_options({"bootstrap": 999} | dict(spec.options))
         return few.prepare(load(spec, data, caller_scope())[0]), partial(_few_groups, few)
@@ -113,20 +122,22 @@ def _method(spec: Spec, data: Any, event: float | None) -> tuple[Panel, Interval
 
 def _few_groups(few: FewGroupsStudy, panel: Panel, seed: int) -> tuple[Ends, tuple[Note, ...]]:
     panel, groups = few.groups(panel)
-    found = replace(few, seed=seed).intervals(groups)
-    return {name: (own.conf_low, own.conf_high) for name, own in found.items()}, panel.notes
+    intervals = replace(few, seed=seed).intervals(groups)
+    ends = {name: (interval.conf_low, interval.conf_high) for name, interval in intervals.items()}
+    return ends, panel.notes
 
 
 def _fit(event: float | None, panel: Panel, seed: int) -> tuple[Ends, tuple[Note, ...]]:
     spec = without(panel.spec, "seed", "progress").with_options({"seed": seed, "progress": False})
     result = estimate(replace(panel, spec=spec), {})
     if event is None:
-        found = result.att
-    elif event in (study := result.aggregate("event")).params.index:
-        found = study.combine({event: 1})
+        effect = result.att
     else:
-        raise DidError(f"event must be among {listing(study.params.index, 30)}; got {event:g}.")
-    return {result.method: (found.conf_low, found.conf_high)}, result.notes
+        study = result.aggregate("event")
+        if event not in study.params.index:
+            raise DidError(f"event must be among {listing(study.params.index, 30)}; got {event:g}.")
+        effect = study.combine({event: 1})
+    return {result.method: (effect.conf_low, effect.conf_high)}, result.notes
 
 
 def _simulate(
@@ -135,22 +146,22 @@ def _simulate(
     rng, schemes = np.random.default_rng(chosen.seed), list(errors.schemes)
     ends = np.full((len(names), len(schemes), chosen.replications, 2), np.nan)
     for replication in track(range(chosen.replications), "Simulating"):
-        for at, scheme in enumerate(schemes):
+        for place, scheme in enumerate(schemes):
             drawn = replace(panel, outcome=errors.outcome(scheme, rng))
             try:
                 with shown(False):
-                    found = intervals(drawn, int(rng.integers(2**31)))[0]
+                    drawn_ends = intervals(drawn, int(rng.integers(2**31)))[0]
             except DidError:  # counted among the replications that gave no interval
                 continue
-            ends[:, at, replication] = [found[name] for name in names]
+            ends[:, place, replication] = [drawn_ends[name] for name in names]
     return pd.DataFrame(
-        {"interval": name, "errors": scheme} | _tally(own)
+        {"interval": name, "errors": scheme} | _tally(by_replication)
         for name, by_scheme in zip(names, ends, strict=True)
-        for scheme, own in zip(schemes, by_scheme, strict=True)
+        for scheme, by_replication in zip(schemes, by_scheme, strict=True)
     )
 
 
-def _tally(ends: Any) -> dict[str, float]:
+def _tally(ends: Array) -> dict[str, float]:
     low, high = ends[np.isfinite(ends).all(axis=1)].T
     if not len(low):
         raise DidError("The method gave no interval on any simulated outcome; try fewer options.")
@@ -163,24 +174,29 @@ def _tally(ends: Any) -> dict[str, float]:
     }
 
 
-def _verdict(row: pd.Series, alpha: float) -> str:
-    """Below 1 − 2α is the textbook's line for serious undercoverage."""
-    gap = row["coverage"] - (1 - alpha)
-    noise = 2 * np.sqrt(alpha * (1 - alpha) / row["replications"])
-    if abs(gap) <= noise:
-        words = f"within simulation error ({100 * noise:.1f} points) of {level(alpha)}"
-    elif gap > 0:
-        words = "so it is wider than it need be"
-    else:
-        words = "so it is somewhat too narrow" if gap >= -alpha else "so it is much too narrow"
-    return f"{row['interval']} covers {row['coverage']:.1%} of the time at worst, {words}."
-
-
-def _findings(panel: Panel, errors: Errors, table: pd.DataFrame, chosen: _Options) -> Coverage:
+def _verdicts(table: pd.DataFrame, alpha: float) -> list[str]:
+    """Judge each interval by its lowest coverage. Below 1 − 2α the textbook calls it serious."""
     worst = table.loc[table.groupby("interval", sort=False)["coverage"].idxmin()]
-    verdicts = [_verdict(row, chosen.alpha) for _, row in worst.iterrows()]
-    if len(worst) == 1 and verdicts[0].endswith("narrow."):
-        verdicts.append("did.few_groups offers other intervals.")
+    verdicts = []
+    for _, row in worst.iterrows():
+        gap = row["coverage"] - (1 - alpha)
+        noise = 2 * np.sqrt(alpha * (1 - alpha) / row["replications"])
+        if abs(gap) <= noise:
+            words = f"within simulation error ({100 * noise:.1f} points) of {level(alpha)}"
+        elif gap > 0:
+            words = "so it is wider than it need be"
+        elif gap >= -alpha:
+            words = "so it is somewhat too narrow"
+        else:
+            words = "so it is much too narrow"
+        covers = f"{row['interval']} covers {row['coverage']:.1%} of the time at worst"
+        verdicts.append(f"{covers}, {words}.")
+        if gap < -noise and len(worst) == 1:
+            verdicts.append("did.few_groups offers other intervals.")
+    return verdicts
+
+
+def _remarks(panel: Panel, errors: Errors, table: pd.DataFrame, chosen: _Options) -> list[str]:
     remarks = [f"{scheme}: {_SCHEMES[scheme]}" for scheme in errors.schemes]
     if len(remarks) == 1:
         remarks.append(
@@ -193,6 +209,11 @@ def _findings(panel: Panel, errors: Errors, table: pd.DataFrame, chosen: _Option
         remarks.append(
             f"Of {chosen.replications:,} replications, only those with an interval count."
         )
+    return remarks
+
+
+def _findings(panel: Panel, errors: Errors, table: pd.DataFrame, chosen: _Options) -> Coverage:
+    verdicts, remarks = _verdicts(table, chosen.alpha), _remarks(panel, errors, table, chosen)
     target = "the overall effect" if chosen.event is None else f"event {chosen.event:g}"
     treated, controls = errors.is_treated.sum(), np.sum(~errors.is_treated)
     caption = f"{level(chosen.alpha)} intervals for {target}"
@@ -203,8 +224,14 @@ def _findings(panel: Panel, errors: Errors, table: pd.DataFrame, chosen: _Option
     }
     sections = [frame_section("Coverage", table, remarks), Section("Verdict", remarks=(*verdicts,))]
     rate, reach = 100 * table["coverage"], 200 * table["monte_carlo_error"]
-    rows = pd.concat([table["interval"] + ", " + table["errors"], rate, rate - reach,
-                      (rate + reach).clip(upper=100)], axis=1, keys=range(4))  # fmt: skip
+    rows = pd.DataFrame(
+        {
+            "name": table["interval"] + ", " + table["errors"],
+            "coverage": rate,
+            "low": rate - reach,
+            "high": (rate + reach).clip(upper=100),
+        }
+    )
     axis = "Coverage in percent, ± two Monte Carlo errors"
     return Coverage(
         _page=page_of("Coverage, simulated on this study", panel, sections, facts),

@@ -45,14 +45,8 @@ class Errors:
         remainder = residuals - paths[cells.group, cells.period]
         changes = followed.index.per_unit(followed.treatment, followed.used)[1]
         is_treated = cells.totals(panel.on_rows(changes)).sum(axis=1) > 0
-        sides, pools = [np.flatnonzero(own) for own in (is_treated, ~is_treated)], []
-        cohort = np.zeros(len(paths), dtype=np.intp)
-        if panel.design.is_absorbing:
-            np.maximum.at(cohort, cells.group, panel.on_rows(panel.cohort_codes))
-        for side in sides:
-            # A group alone on its side is fitted exactly, and a path with gaps cannot serve others.
-            pools.append(side[np.isfinite(paths[side]).all(axis=1) & (len(side) > 1)])
-            pools[-1] = _centred(paths, pools[-1], cohort)
+        sides = [np.flatnonzero(is_treated), np.flatnonzero(~is_treated)]
+        pools = _donor_pools(cells, paths, sides)
         everyone = np.concatenate(pools)
         if len(everyone) < MIN_DONORS:
             raise panel.error(
@@ -64,7 +58,9 @@ class Errors:
         schemes = {"pooled": [(np.arange(len(paths)), everyone)]}
         if min(map(len, pools)) >= MIN_DONORS:
             schemes["separate"] = list(zip(sides, pools, strict=True))
-        return cls(cells, is_treated, paths, remainder, schemes)
+        return cls(
+            cells=cells, is_treated=is_treated, paths=paths, remainder=remainder, schemes=schemes
+        )
 
     def outcome(self, scheme: str, rng: np.random.Generator) -> Array:
         """Draw a row array."""
@@ -76,6 +72,20 @@ class Errors:
         return cells.scatter(drawn, np.nan)
 
 
+def _donor_pools(cells: GroupPeriods, paths: Array, sides: list[Array]) -> list[Array]:
+    """Return the donors among each side's groups, and centre their paths in place."""
+    panel = cells.panel
+    cohort = np.zeros(len(paths), dtype=np.intp)
+    if panel.design.is_absorbing:
+        np.maximum.at(cohort, cells.group, panel.on_rows(panel.cohort_codes))
+    pools = []
+    for side in sides:
+        # A group alone on its side is fitted exactly, and a path with gaps cannot serve others.
+        can_serve = np.isfinite(paths[side]).all(axis=1) & (len(side) > 1)
+        pools.append(_centred(paths, side[can_serve], cohort))
+    return pools
+
+
 def _centred(paths: Array, pool: Array, cohort: Array) -> Array:
     """Give the pool's paths mean zero, so that no effect is left in them, and return the donors.
 
@@ -85,8 +95,8 @@ def _centred(paths: Array, pool: Array, cohort: Array) -> Array:
     has_peers = np.bincount(stratum)[stratum] > 1
     if has_peers.sum() < min(max(MIN_DONORS, len(pool) / 2), len(pool)):
         stratum, has_peers = stratum * 0, np.full(len(pool), len(pool) > 1)
-    for own in np.unique(stratum[has_peers]):
-        groups = pool[stratum == own]
+    for code in np.unique(stratum[has_peers]):
+        groups = pool[stratum == code]
         paths[groups] -= paths[groups].mean(axis=0)
         paths[groups] *= np.sqrt(len(groups) / (len(groups) - 1))
     return np.asarray(pool[has_peers])

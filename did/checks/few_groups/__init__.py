@@ -28,6 +28,7 @@ from did.report.numbers import estimates_section, level
 from did.report.page import Section
 
 ENOUGH_GROUPS = 40
+ENOUGH_EFFECTIVE_CLUSTERS = 50
 _ASSUMES = {
     "clustered": "many treated and many control groups, none with much of the weight.",
     "HC2-BM": "errors that are not very skewed; their variances may differ.",
@@ -55,10 +56,10 @@ class FewGroupsStudy(Reading):
     """Compare seven intervals for one effect, in a study with few treated or control groups.
 
     >>> import did
-    >>> found = did.few_groups("l_homicide ~ post | sid + year", did.datasets.castle())
-    >>> round(found.estimate, 4), found.n_treated, found.n_control
+    >>> few = did.few_groups("l_homicide ~ post | sid + year", did.datasets.castle())
+    >>> round(few.estimate, 4), few.n_treated, few.n_control
     (0.1104, 21, 29)
-    >>> list(found.tidy()["interval"])[:3]
+    >>> list(few.tidy()["interval"])[:3]
     ['clustered', 'HC2-BM', 'wild bootstrap']
 
     The estimand is the mean effect over treated groups and periods, estimated against the never
@@ -113,22 +114,15 @@ class FewGroupsStudy(Reading):
         return panel, collapse(panel, dates, self.event, self.base_periods, size)
 
     def intervals(self, groups: Groups) -> dict[str, Interval]:
-        return all_intervals(
-            groups, self.alpha, Bootstrap(self.bootstrap, self.multiplier, self.seed)
-        )
+        random = Bootstrap(self.bootstrap, self.multiplier, self.seed)
+        return all_intervals(groups, self.alpha, random)
 
     def run(self, panel: Panel) -> FewGroups:
         panel = self.prepare(panel)
         panel, groups = self.groups(panel)
         intervals, alike = self.intervals(groups), same_distribution_test(groups)
-        table = pd.DataFrame(
-            [
-                {"interval": name, "estimate": groups.estimate} | vars(own)
-                for name, own in intervals.items()
-            ],
-            columns=["interval", *(own for own in COLUMNS if own != "statistic"), "df", "note"],
-        )
-        notes = [f"{name}: {own.note}." for name, own in intervals.items() if own.note]
+        table = _table(groups.estimate, intervals)
+        notes = [f"{name}: {row.note}." for name, row in intervals.items() if row.note]
         sections = [
             estimates_section("Intervals", table, ["interval"], self.alpha, notes),
             _assumptions(groups),
@@ -139,16 +133,16 @@ class FewGroupsStudy(Reading):
         facts = {
             "Estimand": _estimand(self, when),
             "Groups": f"{counts} ({panel.clusters[0].name}); effectively "
-            f"{groups.effective_number:.1f} clusters, where the clustered interval calls for 50",
+            f"{groups.effective_number:.1f} clusters, where the clustered interval calls for "
+            f"{ENOUGH_EFFECTIVE_CLUSTERS}",
         }
         rows = table[["interval", "estimate", "conf_low", "conf_high"]]
+        axis = f"Effect on {panel.spec.outcome}{when}"
         caption = f"{level(self.alpha)} intervals; {counts}"
         return FewGroups(
             _page=page_of("Inference with few groups", panel, sections, facts),
             _table=table,
-            _draw=partial(
-                plot_intervals, rows, 0, f"Effect on {panel.spec.outcome}{when}", caption
-            ),
+            _draw=partial(plot_intervals, rows, 0, axis, caption),
             estimate=groups.estimate,
             n_treated=groups.n_treated,
             n_control=groups.n_control,
@@ -157,13 +151,21 @@ class FewGroupsStudy(Reading):
         )
 
 
-def _estimand(chosen: FewGroupsStudy, when: str) -> str:
+def _table(estimate: float, intervals: dict[str, Interval]) -> pd.DataFrame:
+    rows = [{"interval": name, "estimate": estimate} | vars(row) for name, row in intervals.items()]
+    numbers = [column for column in COLUMNS if column != "statistic"]
+    return pd.DataFrame(rows, columns=["interval", *numbers, "df", "note"])
+
+
+def _estimand(study: FewGroupsStudy, when: str) -> str:
+    mean = "weighted mean" if study.weights else "mean"
     over = f"{when} on the treated groups seen then" if when else " over treated groups and periods"
-    base = f"the mean of {chosen.base_periods} periods"
-    base = "the last period" if chosen.base_periods == 1 else base
+    base = "the last period"
+    if study.base_periods != 1:
+        base = f"the mean of {study.base_periods} periods"
     return (
-        f"the {'weighted ' * bool(chosen.weights)}mean effect{over}; each group's change from "
-        f"{base} before its treatment is compared with that of the groups untreated throughout"
+        f"the {mean} effect{over}; each group's change from {base} before its treatment is "
+        "compared with that of the groups untreated throughout"
     )
 
 
@@ -176,21 +178,29 @@ def _assumptions(groups: Groups) -> Section:
 
 def _advice(groups: Groups, alike: JointTest, alpha: float) -> tuple[str, ...]:
     """Follow the textbook's sections 3.3.2 and 3.3.3.3."""
-    test = repr(alike) + " It has little power in small cohorts." * (not alike.reason)
-    fewest, has_many = min(groups.n_treated, groups.n_control), groups.n_control >= MANY_CONTROLS
-    if alike.p_value <= alpha:
-        choice = "Ferman-Pinto, if size explains the difference" if has_many else "none is safe"
-    elif groups.n_treated == 1:
-        choice = "permutation" if alpha * (groups.n_control + 1) >= 1 else "Donald-Lang"
-    elif groups.n_control == 1:
-        choice = "permutation, if effects are equal"
-    elif has_many and groups.n_control >= 5 * groups.n_treated:
-        choice = "Conley-Taber"
+    fewest = min(groups.n_treated, groups.n_control)
+    choice = _choice_for_few(groups, alike, alpha)
+    if fewest >= ENOUGH_GROUPS and groups.effective_number >= ENOUGH_EFFECTIVE_CLUSTERS:
+        advice = f"HC2-BM, as there are {ENOUGH_GROUPS} or more groups on each side."
+    elif fewest == 1:
+        advice = f"With one group alone on its side: {choice}."
     else:
-        choice = "Donald-Lang if errors are normal, or permutation if effects are equal"
-    if fewest >= ENOUGH_GROUPS and groups.effective_number >= 50:
-        return (f"HC2-BM, as there are {ENOUGH_GROUPS} or more groups on each side.", test)
-    if fewest == 1:
-        return (f"With one group alone on its side: {choice}.", test)
-    check = "did.coverage(..., method='few_groups')"
-    return (f"HC2-BM, if {check} finds that it covers. Otherwise: {choice}.", test)
+        check = "did.coverage(..., method='few_groups')"
+        advice = f"HC2-BM, if {check} finds that it covers. Otherwise: {choice}."
+    test = repr(alike)
+    if not alike.reason:
+        test += " It has little power in small cohorts."
+    return advice, test
+
+
+def _choice_for_few(groups: Groups, alike: JointTest, alpha: float) -> str:
+    has_many = groups.n_control >= MANY_CONTROLS
+    if alike.p_value <= alpha:
+        return "Ferman-Pinto, if size explains the difference" if has_many else "none is safe"
+    if groups.n_treated == 1:
+        return "permutation" if alpha * (groups.n_control + 1) >= 1 else "Donald-Lang"
+    if groups.n_control == 1:
+        return "permutation, if effects are equal"
+    if has_many and groups.n_control >= 5 * groups.n_treated:
+        return "Conley-Taber"
+    return "Donald-Lang if errors are normal, or permutation if effects are equal"

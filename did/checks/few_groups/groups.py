@@ -47,13 +47,22 @@ class Groups:
         return len(self.paths) - self.n_treated
 
     @property
+    def treated(self) -> slice:
+        return slice(self.n_treated)
+
+    @property
+    def controls(self) -> slice:
+        return slice(self.n_treated, None)
+
+    @property
     def is_treated(self) -> Array:
         return np.arange(len(self.paths)) < self.n_treated
 
     @cached_property
     def shares(self) -> Array:
         """ω, then v."""
-        return np.concatenate([own / own.sum() for own in np.split(self.weights, [self.n_treated])])
+        treated, controls = self.weights[self.treated], self.weights[self.controls]
+        return np.concatenate([treated / treated.sum(), controls / controls.sum()])
 
     @property
     def signed_shares(self) -> Array:
@@ -61,15 +70,15 @@ class Groups:
 
     @cached_property
     def cohort_shares(self) -> Array:
-        return np.bincount(self.cohort, self.shares[: self.n_treated])
+        return np.bincount(self.cohort, self.shares[self.treated])
 
     @cached_property
     def changes(self) -> Array:
         """Groups × cohorts, net of the controls' mean."""
-        changes, controls = self.paths @ self.contrasts, slice(self.n_treated, None)
+        changes, controls = self.paths @ self.contrasts, self.controls
         return np.asarray(changes - self.shares[controls] @ changes[controls])
 
-    def own(self, by_cohort: Array, order: Array | None = None) -> Array:
+    def matched(self, by_cohort: Array, order: Array | None = None) -> Array:
         """Give a treated group its cohort's column, and a control the mean over cohorts.
 
         Each row of ``order`` says which group stands in each group's place.
@@ -80,7 +89,7 @@ class Groups:
 
     @cached_property
     def estimate(self) -> float:
-        return float(self.signed_shares @ self.own(self.changes))
+        return float(self.signed_shares @ self.matched(self.changes))
 
     @property
     def effective_number(self) -> float:
@@ -99,9 +108,8 @@ def balanced_sample(panel: Panel) -> tuple[Panel, Array]:
         panel = panel.drop_units(panel.rows_by_unit < len(panel.periods), "unbalanced", why)
     cells = GroupPeriods.of(panel)
     has_gaps = np.any(cells.totals(np.ones(len(cells.group))) == 0, axis=1)
-    panel = panel.drop(
-        cells.scatter(has_gaps[cells.group], False), "unbalanced", f"of groups {why}"
-    )
+    in_gapped_group = cells.scatter(has_gaps[cells.group], False)
+    panel = panel.drop(in_gapped_group, "unbalanced", f"of groups {why}")
     return with_comparison_group(panel, anticipation=0)[:2]
 
 
@@ -125,12 +133,18 @@ def collapse(
     order = np.lexsort([*(paths @ contrasts).T, adoption])
     order = order[np.isin(adoption[order], [*cohorts, np.inf])]
     cohort = np.searchsorted(cohorts, adoption[order][np.isfinite(adoption[order])])
-    weights, sizes = (
-        cells.totals(panel.on_rows(v)).mean(axis=1)[order] for v in (panel.weights, size)
-    )
+    weights = cells.totals(panel.on_rows(panel.weights)).mean(axis=1)[order]
+    treated = slice(len(cohort))
     periods = np.sum(contrasts > 0, axis=0)[cohort]  # every treated group and period counts
-    weights[: len(cohort)] *= periods / np.average(periods, weights=weights[: len(cohort)])
-    return Groups(paths[order], contrasts, cohort, np.searchsorted(times, cohorts), weights, sizes)
+    weights[treated] *= periods / np.average(periods, weights=weights[treated])
+    return Groups(
+        paths=paths[order],
+        contrasts=contrasts,
+        cohort=cohort,
+        first=np.searchsorted(times, cohorts),
+        weights=weights,
+        sizes=cells.totals(panel.on_rows(size)).mean(axis=1)[order],
+    )
 
 
 def _contrasts(
@@ -142,12 +156,14 @@ def _contrasts(
     events = np.round(times[:, None] - cohorts, 9)
     before = events < 0
     if isinstance(base, int):
-        if (most := before.sum(axis=0).min()) < base:
+        most = before.sum(axis=0).min()
+        if most < base:
             raise panel.error(f"base_periods can be at most {most}, which the first cohort has.")
         before &= np.arange(len(times))[:, None] >= before.sum(axis=0) - base
     after = events >= 0 if event is None else (events == event) & ~before
-    if not (seen := after.any(axis=0)).any():
-        choices = listing([f"{own:g}" for own in np.unique(events[~before])], 30)
+    seen = after.any(axis=0)
+    if not seen.any():
+        choices = listing([f"{time:g}" for time in np.unique(events[~before])], 30)
         raise panel.error(f"event must be outside the base period, among {choices}; got {event:g}.")
     after, before = after[:, seen], before[:, seen]
     return cohorts[seen], after / after.sum(axis=0) - before / before.sum(axis=0)

@@ -10,6 +10,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -42,33 +43,35 @@ class Interval:
     note: str = ""
 
 
+@dataclass(frozen=True)
+class Way:
+    """One way to an interval. Those that draw nothing leave the bootstrap unused."""
+
+    interval: Callable[[Groups, float, Bootstrap], Interval]
+    min_treated: int
+    min_controls: int
+
+
 def all_intervals(groups: Groups, alpha: float, random: Bootstrap) -> dict[str, Interval]:
     if random.draws * len(groups.paths) > MAX_ENTRIES:
         raise DidError(
             f"{len(groups.paths):,} groups allow {MAX_ENTRIES // len(groups.paths):,} draws at "
             "most. Lower bootstrap=; with many treated groups too, did.fit's interval will do."
         )
-    residuals = _residuals(groups, groups.own(groups.changes))
+    residuals = _residuals(groups, groups.matched(groups.changes))
     if np.abs(residuals).max() <= _ROUNDING * np.ptp(groups.paths):
         raise DidError(
             "The outcome changes alike in all treated groups and alike in all controls, so there "
             "is no variation to measure the error by. Add groups, or cluster on smaller ones."
         )
-    ways: dict[str, tuple[Callable[[], Interval], int, int]] = {
-        "clustered": (lambda: clustered(groups, alpha), 1, 1),
-        "HC2-BM": (lambda: hc2(groups, alpha), 2, 2),
-        "wild bootstrap": (lambda: wild_bootstrap(groups, alpha, random), 2, 2),
-        "Conley-Taber": (lambda: conley_taber(groups, alpha, random), 1, 2),
-        "Ferman-Pinto": (lambda: ferman_pinto(groups, alpha, random), 1, 3),
-        "Donald-Lang": (lambda: donald_lang(groups, alpha), 1, 2),
-        "permutation": (lambda: permutation(groups, alpha, random), 1, 1),
-    }
-    found = {}
-    for name, (compute, treated, controls) in track(ways.items(), "Intervals"):
-        enough = groups.n_treated >= treated and groups.n_control >= controls
-        lack = f"it needs {treated} treated and {controls} control groups or more"
-        found[name] = compute() if enough else Interval(note=lack)
-    return found
+    intervals = {}
+    for name, way in track(WAYS.items(), "Intervals"):
+        if groups.n_treated >= way.min_treated and groups.n_control >= way.min_controls:
+            intervals[name] = way.interval(groups, alpha, random)
+        else:
+            needs = f"{way.min_treated} treated and {way.min_controls} control groups"
+            intervals[name] = Interval(note=f"it needs {needs} or more")
+    return intervals
 
 
 def _residuals(groups: Groups, values: Array) -> Array:
@@ -78,35 +81,44 @@ def _residuals(groups: Groups, values: Array) -> Array:
 
 
 def _student(groups: Groups, alpha: float, variance: float, df: float, note: str = "") -> Interval:
-    if (error := np.sqrt(variance)) <= _ROUNDING * np.ptp(groups.paths):
+    error = np.sqrt(variance)
+    if error <= _ROUNDING * np.ptp(groups.paths):
         return Interval(note="the controls all change alike")
     estimate, reach = groups.estimate, pointwise_critical_value(alpha, df) * error
     p_value = float(p_values(estimate / error, df))
     shown_df = df if np.isfinite(df) else np.nan
-    return Interval(estimate - reach, estimate + reach, p_value, error, shown_df, note)
+    return Interval(
+        conf_low=estimate - reach,
+        conf_high=estimate + reach,
+        p_value=p_value,
+        std_error=error,
+        df=shown_df,
+        note=note,
+    )
 
 
-def clustered(groups: Groups, alpha: float) -> Interval:
-    scores = groups.shares * _residuals(groups, groups.own(groups.changes))
-    is_alone = min(groups.n_treated, groups.n_control) == 1
-    note = "too narrow: it leaves out the error of a group that is alone on its side" * is_alone
+def clustered(groups: Groups, alpha: float, random: Bootstrap) -> Interval:
+    scores = groups.shares * _residuals(groups, groups.matched(groups.changes))
+    note = ""
+    if min(groups.n_treated, groups.n_control) == 1:
+        note = "too narrow: it leaves out the error of a group that is alone on its side"
     return _student(groups, alpha, scores @ scores, np.inf, note)
 
 
-def hc2(groups: Groups, alpha: float) -> Interval:
+def hc2(groups: Groups, alpha: float, random: Bootstrap) -> Interval:
     """HC2 in the weighted regression on a treated dummy, where a group's leverage is its share."""
     shares, side = groups.shares, groups.is_treated.astype(np.intp)
-    scores = shares * _residuals(groups, groups.own(groups.changes)) / np.sqrt(1 - shares)
+    scores = shares * _residuals(groups, groups.matched(groups.changes)) / np.sqrt(1 - shares)
     variances = shares**2 / groups.weights
     root = indicator(side, 2, np.sqrt(variances * shares / (1 - shares))).toarray()
     df = bell_mccaffrey(variances[:, None, None], root[:, None, :])
     return _student(groups, alpha, scores @ scores, df)
 
 
-def donald_lang(groups: Groups, alpha: float) -> Interval:
+def donald_lang(groups: Groups, alpha: float, random: Bootstrap) -> Interval:
     """Take every group's variance from the controls. With several cohorts, the df are a bound."""
-    treated, controls = np.split(groups.shares**2, [groups.n_treated])
-    changes = groups.changes[groups.n_treated :]
+    treated, controls = groups.shares[groups.treated] ** 2, groups.shares[groups.controls] ** 2
+    changes = groups.changes[groups.controls]
     variance = treated @ changes.var(axis=0, ddof=1)[groups.cohort]
     variance += controls.sum() * np.var(changes @ groups.cohort_shares, ddof=1)
     return _student(groups, alpha, variance, groups.n_control - 1)
@@ -118,21 +130,22 @@ def conley_taber(
     """Draw each treated group's error from the controls'. ``spread`` is groups × cohorts."""
     n_treated, n_control = groups.n_treated, groups.n_control
     spread = np.ones(groups.changes.shape) if spread is None else spread
-    errors = (groups.changes / spread)[n_treated:]
+    errors = (groups.changes / spread)[groups.controls]
     donors = np.arange(n_control)[:, None]
     if n_treated > 1:
         donors = random.generator().integers(n_control, size=(random.draws, n_treated))
-    means = errors[donors, groups.cohort] @ (groups.shares * groups.own(spread))[:n_treated]
+    means = errors[donors, groups.cohort] @ (groups.shares * groups.matched(spread))[groups.treated]
     if np.ptp(means) <= _ROUNDING * np.ptp(groups.paths):
         return Interval(note="the controls all change alike")
-    low, high = (
-        groups.estimate + sign * quantile(-sign * means, 1 - alpha / 2) for sign in (-1, 1)
-    )
-    omitted = np.sum(groups.shares[n_treated:] ** 2) / np.sum(groups.shares**2)
-    note = f"in doubt with fewer than {MANY_CONTROLS} controls" * (n_control < MANY_CONTROLS)
+    low = groups.estimate - quantile(means, 1 - alpha / 2)
+    high = groups.estimate + quantile(-means, 1 - alpha / 2)
+    omitted = np.sum(groups.shares[groups.controls] ** 2) / np.sum(groups.shares**2)
+    note = ""
     if omitted > 0.17:  # more than one treated group to five controls
         note = f"too narrow: it leaves out the controls' error, about {omitted:.0%} of the variance"
-    return Interval(low, high, note=note)
+    elif n_control < MANY_CONTROLS:
+        note = f"in doubt with fewer than {MANY_CONTROLS} controls"
+    return Interval(float(low), float(high), note=note)
 
 
 def ferman_pinto(groups: Groups, alpha: float, random: Bootstrap) -> Interval:
@@ -144,7 +157,8 @@ def ferman_pinto(groups: Groups, alpha: float, random: Bootstrap) -> Interval:
         return Interval(note="it needs controls of different sizes; name their column in size=")
     design = np.column_stack([np.ones(len(inverse)), inverse])
     squares = (groups.changes[controls] / np.ptp(groups.paths)) ** 2
-    variances = design @ np.transpose([nnls(design[controls], own)[0] for own in squares.T])
+    coefficients = [nnls(design[controls], of_cohort)[0] for of_cohort in squares.T]
+    variances = design @ np.transpose(coefficients)
     return conley_taber(groups, alpha, random, np.sqrt(np.where(variances > 0, variances, 1)))
 
 
@@ -153,28 +167,32 @@ def wild_bootstrap(groups: Groups, alpha: float, random: Bootstrap) -> Interval:
     is_treated = groups.is_treated
     each = sparse.eye_array(len(is_treated), format="csr")
     multipliers = np.vstack([np.ones(len(is_treated)), random.perturb(each, random.generator())])
-    at_estimate, per_effect = (
-        multipliers * (own - np.average(own, weights=groups.weights))
-        for own in (groups.own(groups.changes) - groups.estimate * is_treated, is_treated)
-    )
-    return _inverted(groups, alpha, at_estimate, per_effect, lambda own: _residuals(groups, own))
+
+    def redrawn(values: Array) -> Array:
+        return np.asarray(multipliers * (values - np.average(values, weights=groups.weights)))
+
+    at_estimate = redrawn(groups.matched(groups.changes) - groups.estimate * is_treated)
+    per_effect = redrawn(is_treated)
+    return _inverted(groups, alpha, at_estimate, per_effect, partial(_residuals, groups))
 
 
 def permutation(groups: Groups, alpha: float, random: Bootstrap) -> Interval:
     """Permute the groups' paths net of the effect, with DiCiccio and Romano's statistic."""
     treated = np.arange(len(groups.contrasts)) >= groups.first[groups.cohort, None]
     exposure = np.zeros(groups.changes.shape)
-    exposure[: groups.n_treated] = treated @ groups.contrasts
+    exposure[groups.treated] = treated @ groups.contrasts
     if len(groups.first) == 1:
-        exposure[: groups.n_treated] = 1
-    elif not groups.own(exposure).any():
+        exposure[groups.treated] = 1
+    elif not groups.matched(exposure).any():
         return Interval(note="one cohort's lead can fall in another's treated periods")
     order = _permutations(groups, random)
-    at_estimate, per_effect = (
-        groups.own(own - own.mean(axis=0), order)
-        for own in (groups.changes - groups.estimate * exposure, exposure)
-    )
-    return _inverted(groups, alpha, at_estimate, per_effect, lambda own: own)
+
+    def permuted(by_cohort: Array) -> Array:
+        return groups.matched(by_cohort - by_cohort.mean(axis=0), order)
+
+    at_estimate = permuted(groups.changes - groups.estimate * exposure)
+    per_effect = permuted(exposure)
+    return _inverted(groups, alpha, at_estimate, per_effect, deviations=lambda centred: centred)
 
 
 def _permutations(groups: Groups, random: Bootstrap) -> Array:
@@ -205,7 +223,7 @@ def _inverted(
     shares = groups.signed_shares
     level, slope = at_estimate @ shares, per_effect @ shares
     one, other = deviations(at_estimate), deviations(per_effect)
-    constant, cross, square = (own @ shares**2 for own in (one**2, one * other, other**2))
+    constant, cross, square = (terms @ shares**2 for terms in (one**2, one * other, other**2))
 
     def p_value(c: float) -> float:
         top, bottom = (level - c * slope) ** 2, constant - 2 * c * cross + c**2 * square
@@ -220,7 +238,7 @@ def _inverted(
 
 
 def _last_accepted(accepts: Callable[[float], bool], steps: Array) -> float:
-    last = next((at for at in reversed(range(len(steps))) if accepts(steps[at])), 0)
+    last = next((step for step in reversed(range(len(steps))) if accepts(steps[step])), 0)
     if last == len(steps) - 1:
         return np.nan
     inside, outside = steps[last : last + 2]
@@ -237,14 +255,26 @@ def same_distribution_test(groups: Groups) -> JointTest:
     """
     from scipy.stats import ks_2samp
 
-    found = []
-    for at, first in track(list(enumerate(groups.first)), "Pre-trends"):
+    hypothesis = "treated and control groups' changes before treatment are distributed alike"
+    tests = []
+    for cohort, first in track(list(enumerate(groups.first)), "Pre-trends"):
         leads = groups.paths[:, : first - 1] - groups.paths[:, [first - 1]]
-        treated, controls = np.split(np.round(leads / np.ptp(groups.paths), 9), [groups.n_treated])
+        leads = np.round(leads / np.ptp(groups.paths), 9)
+        treated, controls = leads[groups.treated][groups.cohort == cohort], leads[groups.controls]
         with warnings.catch_warnings():  # it falls back on the asymptotic p-value, and says so
             warnings.simplefilter("ignore", RuntimeWarning)
-            pairs = zip(treated[groups.cohort == at].T, controls.T, strict=True)
-            found += [ks_2samp(*pair) for pair in pairs]
-    hypothesis = "treated and control groups' changes before treatment are distributed alike"
-    tests = [JointTest(hypothesis, float(own.statistic), 1, float(own.pvalue)) for own in found]
+            for of_treated, of_controls in zip(treated.T, controls.T, strict=True):
+                test = ks_2samp(of_treated, of_controls)
+                tests.append(JointTest(hypothesis, float(test.statistic), 1, float(test.pvalue)))
     return bonferroni(tests, hypothesis, "KS")
+
+
+WAYS = {
+    "clustered": Way(clustered, min_treated=1, min_controls=1),
+    "HC2-BM": Way(hc2, min_treated=2, min_controls=2),
+    "wild bootstrap": Way(wild_bootstrap, min_treated=2, min_controls=2),
+    "Conley-Taber": Way(conley_taber, min_treated=1, min_controls=2),
+    "Ferman-Pinto": Way(ferman_pinto, min_treated=1, min_controls=3),
+    "Donald-Lang": Way(donald_lang, min_treated=1, min_controls=2),
+    "permutation": Way(permutation, min_treated=1, min_controls=1),
+}

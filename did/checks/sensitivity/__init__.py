@@ -180,13 +180,14 @@ def plot_sensitivity(
     width = np.ptp(bounds) or bounds[0] or 1.0
     left, series = bounds[0] - width / 5, series_by(table, by)
     ax.axhline(0, color="0.45", linewidth=0.8, zorder=0)
-    for at, ((name, own), usual) in enumerate(zip(series.items(), original.iloc, strict=False)):
-        shift = (at - (len(series) - 1) / 2) * width / 50
-        colour, marker = COLOURS[at % len(COLOURS)], MARKERS[at % len(MARKERS)]
-        x = np.append(left, own["m"]) + shift
-        low, high = (np.append(usual[end], own[end]) for end in ("conf_low", "conf_high"))
-        ax.errorbar(x, (low + high) / 2, (high - low) / 2, fmt="none", color=colour, capsize=4,
-                    label="" if by else f"{level(wording.alpha)} interval")  # fmt: skip
+    for place, ((name, rows), usual) in enumerate(zip(series.items(), original.iloc, strict=False)):
+        shift = (place - (len(series) - 1) / 2) * width / 50
+        colour, marker = COLOURS[place % len(COLOURS)], MARKERS[place % len(MARKERS)]
+        x = np.append(left, rows["m"]) + shift
+        low, high = (np.append(usual[end], rows[end]) for end in ("conf_low", "conf_high"))
+        centre, reach = (low + high) / 2, (high - low) / 2
+        label = "" if by else f"{level(wording.alpha)} interval"
+        ax.errorbar(x, centre, reach, fmt="none", color=colour, capsize=4, label=label)
         ax.plot(x[0], usual["estimate"], marker, color=colour, label=literal(name or "estimate"))
         if bounds[0] < usual["breakdown"] <= bounds[-1]:
             label = f"breakdown, m = {usual['breakdown']:.3g}"

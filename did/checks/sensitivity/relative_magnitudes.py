@@ -21,12 +21,14 @@ from scipy import special
 
 from did.checks.shared.trend_path import TrendPath
 from did.numerics import Array
+from did.numerics.blocks import Blocks
 from did.numerics.matrices import ratio
 
 FIRST_STAGE = 0.1  # the share of alpha spent on the least favourable test, as in the paper
 _ANGLES = np.linspace(0, 2 * np.pi, 720, endpoint=False)
 _CIRCLE = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
 _SCAN = np.linspace(0, 1, 129)
+_CANDIDATES = Blocks(moving=2, fixed=2)  # those that move with θ, and those that ignore it
 
 
 def relative_interval(
@@ -73,7 +75,14 @@ class _Hybrid:
     def of(cls, vertices: Array, covariance: Array, slope: float, alpha: float) -> _Hybrid:
         kappa, joint = FIRST_STAGE * alpha, vertices @ covariance @ vertices.T
         critical, level = _least_favourable(joint, kappa), (alpha - kappa) / (1 - kappa)
-        return cls(vertices[:, 0], vertices[:, 1] * slope, joint, critical, level)
+        on_miss, on_slope = vertices.T
+        return cls(
+            on_miss=on_miss,
+            offset=on_slope * slope,
+            covariance=joint,
+            least_favourable=critical,
+            level=level,
+        )
 
     def accepts(self, misses: Array) -> Array:
         """Compare the largest candidate with its normal law, given that it is the largest."""
@@ -96,12 +105,14 @@ class _Hybrid:
         The first stage rejects beyond the scan, and both accept between its two halves. Slivers
         are accepted around ties between candidates, so those are scanned too.
         """
+        moving, fixed = _CANDIDATES["moving"], _CANDIDATES["fixed"]
         heights = np.append(_SCAN, 1 + 1e-6) * self.least_favourable
-        heights = np.append(heights, np.outer(self.offset[2:], [1 - 1e-7, 1 + 1e-7]))
-        halves = (heights[:, None] - self.offset[:2]) / self.on_miss[:2]
+        heights = np.append(heights, np.outer(self.offset[fixed], [1 - 1e-7, 1 + 1e-7]))
+        halves = (heights[:, None] - self.offset[moving]) / self.on_miss[moving]
         crossing = (self.offset[1] - self.offset[0]) / (self.on_miss[0] - self.on_miss[1])
         misses = np.sort(np.append(halves, crossing))
-        if not len(accepted := np.flatnonzero(self.accepts(misses))):
+        accepted = np.flatnonzero(self.accepts(misses))
+        if not len(accepted):
             return []
         inside = misses[accepted[[0, -1]]]
         outside = misses[[max(accepted[0] - 1, 0), min(accepted[-1] + 1, len(misses) - 1)]]

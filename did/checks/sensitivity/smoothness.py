@@ -23,14 +23,14 @@ def smooth_interval(path: TrendPath, target: Array, m: float, alpha: float) -> t
 
     def excess(share: float) -> float:
         """Compare λ with the rate at which the interval's length trades bias for variance."""
-        _, spread, bias = frontier.at(share)
+        _, spread, bias = frontier.estimator(share)
         shift = m * bias / spread
         critical = folded_quantile(shift, alpha)
         rate = np.tanh(shift * critical)
         return float(share * frontier.top - m * spread * rate / (critical - shift * rate))
 
     share = 1.0 if excess(1) <= 0 else brentq(excess, 0, 1, xtol=1e-14, rtol=1e-9)
-    weights, spread, bias = frontier.at(share)
+    weights, spread, bias = frontier.estimator(share)
     centre, reach = weights @ path.values, spread * folded_quantile(m * bias / spread, alpha)
     return float(centre - reach), float(centre + reach)
 
@@ -72,7 +72,7 @@ class _Frontier:
         gram = self.free.T @ path.covariance @ self.free
         self.whiten = np.linalg.inv(np.linalg.cholesky(gram))
 
-    def at(self, share: float) -> tuple[Array, float, float]:
+    def estimator(self, share: float) -> tuple[Array, float, float]:
         """Return the weights, standard error and worst bias per unit of M at λ = share × top."""
         weights = self.least_biased
         if share < 1 and self.top > 0:

@@ -40,6 +40,7 @@ def as_cells(panel: Panel) -> tuple[Panel, list[Note]]:
             )
         return Effect(effect.term, (np.nan_to_num(cells.mean(effect.codes)).astype(np.intp),))
 
+    filled = cells.total() > 0
     collapsed = replace(
         panel,
         index=grid,
@@ -51,17 +52,23 @@ def as_cells(panel: Panel) -> tuple[Panel, list[Note]]:
         columns=means(panel.columns),
         effects=tuple(map(by_cell, panel.effects)),
         clusters=(Clustering.of_units(panel.spec.unit, grid),),
-        used=(filled := cells.total() > 0),
+        used=filled,
         present=filled,
         source=None,
     )
+    return collapsed, _averaged_regressors(panel, cells)
+
+
+def _averaged_regressors(panel: Panel, cells: Collapse) -> list[Note]:
     regressors = {str(panel.spec.treatment): panel.treatment} | panel.covariates
     varying = [name for name, values in regressors.items() if not cells.is_constant(values)]
+    if not varying:
+        return []
     message = (
         f"Replaced by the mean in each unit and period: {listing(varying)}. The coefficient is "
         "that of the regression on those means, and can differ from the one on the rows."
     )
-    return collapsed, [Note("cell means", message)] * bool(varying)
+    return [Note("cell means", message)]
 
 
 def residual(
@@ -80,15 +87,15 @@ def residual(
         regressors = indicator(dummies[pieces.cohort, pieces.period], int(dummies.max()) + 1)
     within = model.within(np.ones(pieces.n_slots, dtype=bool))
     solution = within.solve(model.effects, regressors)
-    left = np.nan_to_num(pieces.scatter(within.residuals(solution)))
+    residuals = np.nan_to_num(pieces.scatter(within.residuals(solution)))
     weights = cell_weights(panel)
     spread = np.sum(weights * (target - np.average(target, weights=weights)) ** 2)
-    if np.sum(weights * left**2) <= TOLERANCE * spread or not left.any():
+    if np.sum(weights * residuals**2) <= TOLERANCE * spread or not residuals.any():
         raise panel.error(
             f"{name} is collinear with the fixed effects and the other regressors, so it has no "
             "coefficient to decompose. It must vary within units, and differently across units."
         )
-    return left, collinear_covariates(list(panel.covariates), solution)
+    return residuals, collinear_covariates(list(panel.covariates), solution)
 
 
 def cell_weights(panel: Panel) -> Array:

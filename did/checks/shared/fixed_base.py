@@ -52,7 +52,8 @@ def _path(study: FittedStudy, model: CellModel, sampling: Sampling) -> tuple[Tre
     base = _base(study, model)
     rows = aggregate(model, sampling, "event", study.window, study.balance)
     events, errors = rows.keys["event"], rows.estimates.std_errors[:-1]
-    binned = np.isin(events, [e for e in study.call.options.get("bin") or () if e is not None])
+    bin_ends = [end for end in study.call.options.get("bin") or () if end is not None]
+    binned = np.isin(events, bin_ends)
     lost = np.isnan(errors) & (events != base)
     for marked, why in ((binned, "pool several periods"), (lost, "have no standard error")):
         if marked.any():

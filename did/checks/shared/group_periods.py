@@ -33,9 +33,12 @@ class GroupPeriods:
             raise DidError(
                 "cluster= must name one column of groups, in which units stay over time."
             )
-        return cls(panel, *(renumber(panel.on_rows(own))[0] for own in (codes, index.period)))
+        group = renumber(panel.on_rows(codes))[0]
+        period = renumber(panel.on_rows(index.period))[0]
+        return cls(panel, group, period)
 
     def scatter(self, values: Array, elsewhere: float) -> Array:
+        """Turn the values of the used rows into a row array."""
         whole = np.full(self.panel.index.shape, elsewhere)
         whole[self.panel.index.full(self.panel.used)] = values
         return whole

@@ -27,9 +27,11 @@ def plot_intervals(rows: pd.DataFrame, line: float, x: str, caption: str, ax: Ax
     ax.axvline(line, color="0.45", linewidth=0.8, zorder=0)
     ax.hlines(y[drawn], low[drawn], high[drawn], COLOURS[0], linewidth=1.6)
     ax.plot(points[drawn], y[drawn], color=COLOURS[0], marker=MARKERS[0], linestyle="none")
-    ax.set_yticks(
-        y, [literal(name) + ("" if drawn[at] else " (none)") for at, name in enumerate(names)]
-    )
+    labels = [
+        name if has_interval else f"{name} (none)"
+        for name, has_interval in zip(map(literal, names), drawn, strict=True)
+    ]
+    ax.set_yticks(y, labels)
     ax.set_ylim(len(rows) - 0.4, -0.6)
     label_axes(ax, x, "", caption)
     return ax

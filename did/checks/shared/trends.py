@@ -77,6 +77,8 @@ def _target_weights(path: TrendPath, target: Any) -> tuple[Array, str]:
             f"target must be 'mean', one of the events {names}, a dict of weights by those events, "
             f"or a list with a weight for each of the {len(effects)}, not all 0."
         )
-    terms = [f"{weight:.3g} × event {event:g}" for event, weight in given.items()]
-    name = f"the effect at event {min(given):g}" if [*given.values()] == [1] else " + ".join(terms)
+    if list(given.values()) == [1]:
+        name = f"the effect at event {min(given):g}"
+    else:
+        name = " + ".join(f"{weight:.3g} × event {event:g}" for event, weight in given.items())
     return np.array([given.get(event, 0.0) for event in path.events]), name

@@ -14,6 +14,7 @@ from did.checks.weights.decomposition import Decomposition, Weights
 from did.checks.weights.measures import random_weights_test, sigma_opposite_sign, sigma_zero
 from did.data.panel import Panel
 from did.errors import DidError, unknown
+from did.numerics import Array
 from did.report.numbers import frame_section
 from did.report.page import Section
 from did.report.plots import (
@@ -74,51 +75,63 @@ class WeightsStudy(Weights):
     """
 
     def run(self, panel: Panel) -> TwfeWeights:
-        found = self.decompose(panel)
-        panel, table = found.panel, _table(found, self)
+        decomposition = self.decompose(panel)
+        estimate, term = decomposition.estimate, decomposition.term
+        table = _table(decomposition, self)
         terms = _sums(table, [])
-        own = found.cells[found.cells["term"] == found.own]
-        weight, share, unit = (own[name].to_numpy() for name in ("weight", "share", "unit"))
-        sigmas = [np.nan, np.nan]
+        cells = decomposition.cells[decomposition.cells["term"] == term]
+        weight, share = cells["weight"].to_numpy(), cells["share"].to_numpy()
+        zero = opposite = np.nan
         if len(terms) == 1:
-            sigmas = [f(found.estimate, weight, share) for f in (sigma_zero, sigma_opposite_sign)]
-        tests = pd.DataFrame(
-            {"term": name, **random_weights_test(x[unit, own["period"]], weight, share, unit)}
-            for name, x in found.predictors.items()
-        )
-        sections = [_terms_section(terms, found.own, self), _sensitivity_section(*sigmas)]
-        sections += [_tests_section(tests)] if len(tests) else []
+            zero = sigma_zero(estimate, weight, share)
+            opposite = sigma_opposite_sign(estimate, weight, share)
+
+        sections = [_terms_section(terms, term, self), _sensitivity_section(zero, opposite)]
+        details = {}
+        if decomposition.predictors:
+            details["predictors"] = _predictor_tests(decomposition.predictors, cells)
+            sections.append(_tests_section(details["predictors"]))
         regression = "first differences" if self.regression == "fd" else "fixed effects"
-        facts = {"Coefficient": f"{found.estimate:.4g}, on {found.own}, by {regression}"}
-        facts |= {"Design": "given in first differences"} if self.differenced else {}
+        facts = {"Coefficient": f"{estimate:.4g}, on {term}, by {regression}"}
+        if self.differenced:
+            facts["Design"] = "given in first differences"
         return TwfeWeights(
-            estimate=found.estimate,
+            estimate=estimate,
             n_positive=int(np.sum(weight > 0)),
             n_negative=int(np.sum(weight < 0)),
             sum_positive=float(weight[weight > 0].sum()),
             sum_negative=float(weight[weight < 0].sum()),
-            sigma_zero=sigmas[0],
-            sigma_opposite_sign=sigmas[1],
-            _details={"predictors": tests} if len(tests) else {},
-            _page=page_of("Weights of the TWFE coefficient", panel, sections, facts),
+            sigma_zero=zero,
+            sigma_opposite_sign=opposite,
+            _details=details,
+            _page=page_of("Weights of the TWFE coefficient", decomposition.panel, sections, facts),
             _table=table,
-            _draw=_drawing(table, terms, found, self),
+            _draw=_drawing(table, terms, decomposition, self),
         )
 
 
-def _table(found: Decomposition, chosen: Weights) -> pd.DataFrame:
+def _predictor_tests(predictors: dict[str, Array], cells: pd.DataFrame) -> pd.DataFrame:
+    weight, share = cells["weight"].to_numpy(), cells["share"].to_numpy()
+    unit, period = cells["unit"].to_numpy(), cells["period"].to_numpy()
+    return pd.DataFrame(
+        {"term": name, **random_weights_test(values[unit, period], weight, share, unit)}
+        for name, values in predictors.items()
+    )
+
+
+def _table(decomposition: Decomposition, study: Weights) -> pd.DataFrame:
     """Put the user's labels on the cells."""
-    panel, cells = found.panel, found.cells
+    panel, cells = decomposition.panel, decomposition.cells
     unit, period = cells["unit"].to_numpy(), cells["period"].to_numpy()
     timeline = panel.index.timeline
     keys = {"term": cells["term"], "unit": panel.index.units[unit], "time": timeline.labels[period]}
-    if panel.design.is_absorbing and not chosen.differenced:
+    if panel.design.is_absorbing and not study.differenced:
         cohorts = panel.cohorts
         code, dates = cohorts.code[unit], cohorts.dates[:-1]
         labels = pd.Series([cohorts.labels[date] for date in dates])
         keys["cohort"] = labels.reindex(code).array  # missing for the never treated
         event = timeline.points[period] - np.append(dates, np.nan)[code]
-        if chosen.cohort is None:  # nothing dates those treated from the start
+        if study.cohort is None:  # nothing dates those treated from the start
             event[cohorts.dates[code] <= timeline.points[0]] = np.nan
         keys["event"] = event if np.any(event % 1) else event.astype(np.int64)
     return pd.DataFrame(keys | {"weight": cells["weight"], "share": cells["share"]})
@@ -138,23 +151,30 @@ def _sums(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     return parts.groupby(["term", *keys], observed=True, dropna=False).sum().reset_index()
 
 
-def _terms_section(terms: pd.DataFrame, own: str, chosen: Weights) -> Section:
+def _terms_section(terms: pd.DataFrame, term: str, study: Weights) -> Section:
     header = ("effects of", "cells", "positive", "negative", "sum of positive", "sum of negative")
     rows = tuple(
-        (term, *(f"{count:,}" for count in values[:3]), *(f"{total:.4f}" for total in values[3:5]))
-        for term, *values in terms.itertuples(index=False)
+        (
+            row.term,
+            f"{row.n_cells:,}",
+            f"{row.n_positive:,}",
+            f"{row.n_negative:,}",
+            f"{row.sum_positive:.4f}",
+            f"{row.sum_negative:.4f}",
+        )
+        for row in terms.itertuples()
     )
     remarks = [
         f"Under parallel trends the coefficient is a weighted sum of these effects. The weights "
-        f"on {own} sum to 1."
+        f"on {term} sum to 1."
     ]
     if len(terms) > 1:
         remarks.append(
             "The other rows contaminate it, unless their effects are alike in all cells."
         )
-    if chosen.event is not None:
+    if study.event is not None:
         remarks.append("Leads count only if there is anticipation; the references' sum to −1.")
-    heading = "Weights on treated cells" if chosen.on == "treated" else "Weights on switches"
+    heading = "Weights on treated cells" if study.on == "treated" else "Weights on switches"
     return Section(heading, header, rows, tuple(remarks))
 
 
@@ -185,16 +205,16 @@ def _tests_section(tests: pd.DataFrame) -> Section:
 
 
 def _drawing(
-    table: pd.DataFrame, terms: pd.DataFrame, found: Decomposition, chosen: Weights
+    table: pd.DataFrame, terms: pd.DataFrame, decomposition: Decomposition, study: Weights
 ) -> partial[Any]:
-    caption = f"Weights in the coefficient on {found.own}"
+    caption = f"Weights in the coefficient on {decomposition.term}"
     if len(terms) == 1:
         sums = _sums(table, ["time"]).set_index("time")
-        return partial(plot_weights, sums, found.panel.spec.time, caption)
+        return partial(plot_weights, sums, decomposition.panel.spec.time, caption)
     sums = terms.drop(columns="share").set_index("term")
-    if chosen.event is None:
+    if study.event is None:
         return partial(plot_weights, sums, "Effects of", caption)
-    sums.index = sums.index.map(lambda term: term.split()[-1])
+    sums.index = sums.index.map(lambda term: term.split()[-1])  # short ticks: "event 2" is "2"
     return partial(plot_weights, sums, "Event time", caption)
 
 

@@ -32,12 +32,13 @@ from did.numerics.matrices import shifted
 @dataclass(frozen=True)
 class Decomposition:
     """``cells`` has a row per effect: its ``term``, the positions of its ``unit`` and ``period``,
-    its ``weight``, and its ``share`` of its term's average effect. ``own`` is the coefficient's.
+    its ``weight``, and its ``share`` of its term's average effect. The field ``term`` names the one
+    whose coefficient is decomposed.
     """
 
     panel: Panel
     estimate: float
-    own: str
+    term: str
     cells: pd.DataFrame
     predictors: dict[str, Array]
 
@@ -61,7 +62,7 @@ class Weights(Reading):
     """
 
     name = "twfe_weights"
-    as_in_r: ClassVar[bool] = False  # for the bridges, whose feS weights are not exact
+    as_in_r: ClassVar[bool] = False  # for the R and Stata commands, whose feS weights are not exact
 
     regression: Literal["fe", "fd"] = "fe"
     on: Literal["treated", "switches"] = "treated"
@@ -79,24 +80,30 @@ class Weights(Reading):
         super().check()
         is_fd, on_switches = self.regression == "fd", self.on == "switches"
         has_event, has_others = self.event is not None, self.lags or self.other_treatments
-        refusals = {
-            f"lag={self.lag} needs lags={self.lag} or more.": self.lag > self.lags,
-            "reference= and bin= shape the event study; name a coefficient, as in event=0.": (
-                not has_event and (self.reference is not None or self.bin is not None)
-            ),
-            "event= goes with neither regression='fd', on='switches', lags= nor "
-            "other_treatments=.": has_event and (is_fd or on_switches or has_others),
-            "differenced=True needs regression='fd'.": self.differenced and not is_fd,
-            "cohort=, lags= and other_treatments= need the data in levels; drop "
-            "differenced=True.": self.differenced and (self.cohort or has_others),
-            "treatment_level= names the treatment in levels. Give it when, and only when, "
-            "differenced=True and on='treated'.": (
-                (self.treatment_level is not None) != (self.differenced and not on_switches)
-            ),
-        }
-        for message, applies in refusals.items():
-            if applies:
-                raise DidError(message)
+        if self.lag > self.lags:
+            raise DidError(f"lag={self.lag} needs lags={self.lag} or more.")
+        if not has_event and (self.reference is not None or self.bin is not None):
+            raise DidError(
+                "reference= and bin= shape the event study; name a coefficient, as in event=0."
+            )
+        if has_event and (is_fd or on_switches or has_others):
+            raise DidError(
+                "event= goes with neither regression='fd', on='switches', lags= nor "
+                "other_treatments=."
+            )
+        if self.differenced and not is_fd:
+            raise DidError("differenced=True needs regression='fd'.")
+        if self.differenced and (self.cohort or has_others):
+            raise DidError(
+                "cohort=, lags= and other_treatments= need the data in levels; drop "
+                "differenced=True."
+            )
+        needs_level = self.differenced and not on_switches
+        if needs_level != (self.treatment_level is not None):
+            raise DidError(
+                "treatment_level= names the treatment in levels. Give it when, and only when, "
+                "differenced=True and on='treated'."
+            )
 
     def decompose(self, rows: Panel) -> Decomposition:
         if rows.spec.treatment in rows.other_treatments:
@@ -110,26 +117,33 @@ class Weights(Reading):
             rows = rows.drop(unknown[rows.index.unit, rows.index.period], "lags", why)
             panel = panel.within(~unknown)
         if self.event is None:
-            own = list(treatments)[self.lag]
-            others = {name: values for name, values in treatments.items() if name != own}
+            term = list(treatments)[self.lag]
+            others = {name: values for name, values in treatments.items() if name != term}
             panel = replace(panel, covariates=panel.covariates | others)
-            estimate, cells, more = self._treatment_weights(panel, treatments, own)
+            estimate, cells, caveats = self._treatment_weights(panel, treatments, term)
         else:
-            own = _event_name(self.event)
-            estimate, cells, more = self._event_weights(panel, own)
-        cells["weight"] /= cells["weight"][cells["term"] == own].sum()
+            term = _event_name(self.event)
+            estimate, cells, caveats = self._event_weights(panel, term)
+        cells["weight"] /= cells["weight"][cells["term"] == term].sum()
         # R's threshold for zero, lowered where there are so many cells that all weights are tiny.
         cells.loc[cells["weight"].abs() < min(1e-10, 1e-6 / len(cells)), "weight"] = 0.0
         cells["share"] /= cells.groupby("term", observed=True)["share"].transform("sum")
         predictors = {name: panel.index.full(x) for name, x in panel.predictors.items()}
-        return Decomposition(rows.noting(*notes, *more), estimate, own, cells, predictors)
+        return Decomposition(
+            panel=rows.noting(*notes, *caveats),
+            estimate=estimate,
+            term=term,
+            cells=cells,
+            predictors=predictors,
+        )
 
     def _usable(self, panel: Panel) -> Panel:
         if self.regression == "fd" and any(effect.slope for effect in panel.spec.fixed_effects):
             raise DidError("regression='fd' takes no trends. Drop them, or use regression='fe'.")
         if "treatment_level" not in panel.columns:
-            for name, values in panel.covariates.items() if self.differenced else ():
-                panel = panel.drop(not_finite(values), "missing", f"with no {name}")
+            if self.differenced:
+                for name, values in panel.covariates.items():
+                    panel = panel.drop(not_finite(values), "missing", f"with no {name}")
             return panel.complete()
         # A row without differences is kept, as the base of the next one.
         unweighted = not_finite(panel.weights) | (panel.weights == 0)
@@ -147,15 +161,15 @@ class Weights(Reading):
         return treatments | {name: panel.covariates[name] for name in panel.other_treatments}
 
     def _treatment_weights(
-        self, panel: Panel, treatments: dict[str, Array], own: str
+        self, panel: Panel, treatments: dict[str, Array], term: str
     ) -> tuple[float, pd.DataFrame, list[Note]]:
-        sample, target = panel, treatments[own]
+        sample, target = panel, treatments[term]
         if self.regression == "fd":
             sample, target = self._first_differences(panel, target)
-        left, notes = residual(sample, target, own, unit_effects=self.regression == "fe")
+        residuals, notes = residual(sample, target, term, unit_effects=self.regression == "fe")
         sizes = cell_weights(panel)
-        score = sizes * left
-        variation = np.sum(score * left)
+        score = sizes * residuals
+        variation = np.sum(score * residuals)
         estimate = float(np.sum(score * centred_outcome(sample)) / variation)
         if self.regression == "fd":
             notes += _outside_differences(panel, sample)
@@ -166,20 +180,17 @@ class Weights(Reading):
                 score = score / np.where(sizes > 0, _from_here_on(sizes), 1)
                 notes.append(_AS_IN_R)
         doses = {name: self._doses(panel, sample, values) for name, values in treatments.items()}
-        if not doses[own].any():
+        if not doses[term].any():
             raise panel.error(
-                f"No cell has an effect to weigh: {self.treatment_level or own} never changes."
+                f"No cell has an effect to weigh: {self.treatment_level or term} never changes."
             )
-        if self.on == "treated" and doses[own].min() < 0 < doses[own].max():
+        if self.on == "treated" and doses[term].min() < 0 < doses[term].max():
             notes.append(_BOTH_SIGNS)
-        if self.treatment_level and not np.isclose(
-            np.sum(score * doses[own]) / variation, 1, rtol=1e-4
-        ):
-            notes.append(_level_mismatch(self.treatment_level, own, np.sum(score * doses[own])))
-        frames = [_cells(dose, score, sizes) for dose in doses.values()]
-        term = np.repeat(np.arange(len(frames)), [len(frame) for frame in frames])
-        cells = pd.concat(frames, ignore_index=True)
-        return estimate, cells.assign(term=pd.Categorical.from_codes(term, list(doses))), notes
+        if self.treatment_level:
+            total = np.sum(score * doses[term])
+            if not np.isclose(total / variation, 1, rtol=1e-4):
+                notes.append(_level_mismatch(self.treatment_level, term, total))
+        return estimate, _cells_by_term(doses, score, sizes), notes
 
     def _first_differences(self, panel: Panel, treatment: Array) -> tuple[Panel, Array]:
         columns = [treatment, panel.outcome, *panel.covariates.values()]
@@ -188,7 +199,8 @@ class Weights(Reading):
         ]
         if not self.differenced:
             columns = [column - shifted(column, 1) for column in columns]
-        if not (known := _all_known(columns)).any():
+        known = _all_known(columns)
+        if not known.any():
             raise panel.error("No unit has a first difference: that takes two adjacent periods.")
         change, outcome, *covariates = columns
         named = dict(zip(panel.covariates, covariates, strict=True))
@@ -205,7 +217,7 @@ class Weights(Reading):
             treatment = treatment - shifted(last, 1)
         return np.where(sample.used, np.nan_to_num(treatment), 0.0)
 
-    def _event_weights(self, panel: Panel, own: str) -> tuple[float, pd.DataFrame, list[Note]]:
+    def _event_weights(self, panel: Panel, term: str) -> tuple[float, pd.DataFrame, list[Note]]:
         """Sun and Abraham's (2021) weights, for the event study that ``did.twfe`` fits."""
         event, is_reference, notes = self._event_times(panel)
         estimated = np.isfinite(event) & ~is_reference
@@ -214,14 +226,16 @@ class Weights(Reading):
             raise DidError(f"Event {self.event:g} has no coefficient. Choose from {choices}.")
         others = dummy_codes((estimated & (event != self.event)).ravel(), event.ravel())
         by_cell = event[panel.cohorts.code]
-        left, more = residual(panel, by_cell == self.event, own, others.reshape(event.shape))
+        residuals, collinear = residual(
+            panel, by_cell == self.event, term, others.reshape(event.shape)
+        )
         sizes = cell_weights(panel)
-        estimate = np.sum(sizes * left * centred_outcome(panel)) / np.sum(sizes * left**2)
+        estimate = np.sum(sizes * residuals * centred_outcome(panel)) / np.sum(sizes * residuals**2)
         has_effect = panel.used & (np.isfinite(by_cell) | (panel.treatment == 1))
-        cells = _cells(has_effect, sizes * left, sizes)
-        times, term = np.unique(by_cell[has_effect], return_inverse=True)
-        cells["term"] = pd.Categorical.from_codes(term, list(map(_event_name, times)))
-        return float(estimate), cells, notes + more
+        cells = _cells(has_effect, sizes * residuals, sizes)
+        times, codes = np.unique(by_cell[has_effect], return_inverse=True)
+        cells["term"] = pd.Categorical.from_codes(codes, list(map(_event_name, times)))
+        return float(estimate), cells, notes + collinear
 
     def _event_times(self, panel: Panel) -> tuple[Array, Array, list[Note]]:
         """Return cohorts × periods tables of the event times and of the references."""
@@ -236,11 +250,11 @@ class Weights(Reading):
         event, notes = Twfe(cohort=self.cohort).dated(model, event)
         if not np.any(event < 0):
             raise panel.error("No unit is seen before its treatment, so there is no event study.")
-        is_reference, more = references(model, event, self.reference, self.bin)
+        is_reference, on_references = references(model, event, self.reference, self.bin)
         table = np.full((len(panel.cohorts.dates), len(panel.index.timeline)), np.nan)
         dated = np.isfinite(event)
         table[cohort[dated], period[dated]] = event[dated]
-        return table, np.isin(table, event[is_reference]), notes + more
+        return table, np.isin(table, event[is_reference]), notes + on_references
 
 
 _BOTH_SIGNS = Note(
@@ -269,14 +283,24 @@ def _level_mismatch(level: str, change: str, total: float) -> Note:
 
 def _outside_differences(panel: Panel, sample: Panel) -> list[Note]:
     count = panel.index.count(panel.used & ~sample.used & ~shifted(sample.used, -1, False))
+    if not count:
+        return []
     message = f"In no first difference, and so without weight: {counted(count, 'cell')}."
-    return [Note("no difference", message, cells=count)] * bool(count)
+    return [Note("no difference", message, cells=count)]
 
 
 def _cells(dose: Array, score: Array, sizes: Array) -> pd.DataFrame:
-    unit, period = at = np.nonzero(dose)
-    weight, share = score[at] * dose[at], sizes[at] * np.abs(dose[at])
+    unit, period = np.nonzero(dose)
+    weight = score[unit, period] * dose[unit, period]
+    share = sizes[unit, period] * np.abs(dose[unit, period])
     return pd.DataFrame({"unit": unit, "period": period, "weight": weight, "share": share})
+
+
+def _cells_by_term(doses: dict[str, Array], score: Array, sizes: Array) -> pd.DataFrame:
+    frames = [_cells(dose, score, sizes) for dose in doses.values()]
+    codes = np.repeat(np.arange(len(frames)), [len(frame) for frame in frames])
+    cells = pd.concat(frames, ignore_index=True)
+    return cells.assign(term=pd.Categorical.from_codes(codes, list(doses)))
 
 
 def _all_known(columns: list[Array]) -> Array:
@@ -284,7 +308,7 @@ def _all_known(columns: list[Array]) -> Array:
 
 
 def _event_name(event: float) -> str:
-    return "treated, undated" if np.isnan(event) else f"event {event + 0.0:g}"
+    return "treated, undated" if np.isnan(event) else f"event {event + 0.0:g}"  # never "-0"
 
 
 def _from_here_on(values: Array) -> Array:
