@@ -13,6 +13,7 @@ from did.data.load import READ_BY_LOADER
 from did.data.panel import Panel
 from did.data.timeline import show
 from did.engines import METHODS
+from did.engines.base import Method
 from did.errors import DidError, Note, listing, suggestion
 from did.formula import Spec
 from did.inference.aggregation import Window, in_window
@@ -154,7 +155,7 @@ def compare(
     results: dict[str, Result] = {}
     for label, method_options in wanted.items():
         engine = engine_named(method_options["method"])
-        applying = {name: value for name, value in shared.items() if name in engine.option_names()}
+        applying = {name: value for name, value in shared.items() if engine.takes(name, value)}
         chosen = {**engine.traits.fixed_base, **applying, **method_options}
         try:
             results[label] = refit(panel, subgroups, chosen)
@@ -201,18 +202,25 @@ def _wanted(methods: Any, panel: Panel) -> dict[str, dict[str, Any]]:
 
 def _options_not_applying(shared: dict[str, Any], wanted: dict[str, dict[str, Any]]) -> list[Note]:
     """Note each shared option that some methods lack, and refuse one that all of them lack."""
-    known = {
-        label: engine_named(options["method"]).option_names() for label, options in wanted.items()
-    }
+    engines = {label: engine_named(options["method"]) for label, options in wanted.items()}
     notes = []
-    for name in shared:
-        lacking = [label for label in wanted if name not in known[label]]
-        if len(lacking) == len(wanted):
-            hint = suggestion(name, [option for names in known.values() for option in names])
-            raise DidError(f"None of {', '.join(wanted)} has an option {name!r}.{hint}")
+    for name, value in shared.items():
+        lacking = [label for label, engine in engines.items() if not engine.takes(name, value)]
+        if len(lacking) == len(engines):
+            raise _taken_by_none(name, value, engines)
         if lacking:
             notes.append(Note("option", f"{name}= does not apply to {', '.join(lacking)}."))
     return notes
+
+
+def _taken_by_none(name: str, value: Any, engines: dict[str, type[Method]]) -> DidError:
+    labels = ", ".join(engines)
+    if name == "vcov":
+        served = dict.fromkeys(vcov for engine in engines.values() for vcov in engine.variances())
+        choices = ", ".join(map(repr, served))
+        return DidError(f"None of {labels} has vcov={value!r}. Choose from {choices}.")
+    known = [option for engine in engines.values() for option in engine.option_names()]
+    return DidError(f"None of {labels} has an option {name!r}.{suggestion(name, known)}")
 
 
 def _merged_notes(results: dict[str, Result]) -> list[Note]:

@@ -190,7 +190,7 @@ def test_gaps_are_counted_and_results_pickle_and_plot():
         (did.coverage, FORMULA, {"by": "odd"}, "no by="),
         (did.coverage, FORMULA, {"event": 9}, "event must be among"),
         (did.coverage, FORMULA, {"replications": 1}, "20 or more"),
-        (did.coverage, FORMULA, {"vcov": "hc2"}, "att_gt has no option"),
+        (did.coverage, FORMULA, {"vcov": "hc2"}, "att_gt has no vcov='hc2'"),
     ],
 )
 def test_refusals(call, formula, options, message):
