@@ -69,7 +69,7 @@ def pretrend_power(effects: Effects, power: Any, slope: Any, target: Any) -> Pre
         test = Pretest(path, context.alpha, context.seed)
         trend = test.slope_for(power) if slope is None else float(slope)
         numbers, by_event = _under_trend(test, trend)
-        numbers |= {column: weights @ values for column, values in by_event.items()}
+        numbers |= {column: float(weights @ values) for column, values in by_event.items()}
         headlines.append(pd.DataFrame([numbers]))
         tables.append(_event_table(path, by_event, context))
     headline, table = context.joined(headlines), context.joined(tables)

@@ -17,6 +17,8 @@ from did.engines.base import Method
 from did.errors import DidError, Note, listing, suggestion
 from did.formula import Spec
 from did.inference.aggregation import Window, in_window
+from did.inference.evidence import Offer
+from did.inference.variances import served_by
 from did.report.numbers import estimates_section, number_format
 from did.report.page import Displayed, Page, Section
 from did.report.plots import Wording, plot_estimates, series_by
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _OTHER_BASE = "leads are not measured against the period before treatment"
+_GENERAL_VARIANCES = served_by(Offer.SCORES | Offer.REFITS | Offer.CLUSTER_SUMS)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -155,7 +158,7 @@ def compare(
     results: dict[str, Result] = {}
     for label, method_options in wanted.items():
         engine = engine_named(method_options["method"])
-        applying = {name: value for name, value in shared.items() if engine.takes(name, value)}
+        applying = {name: value for name, value in shared.items() if _applies(engine, name, value)}
         chosen = {**engine.traits.fixed_base, **applying, **method_options}
         try:
             results[label] = refit(panel, subgroups, chosen)
@@ -200,12 +203,24 @@ def _wanted(methods: Any, panel: Panel) -> dict[str, dict[str, Any]]:
     return {str(label): {"method": label, **options} for label, options in methods.items()}
 
 
+def _applies(engine: type[Method], name: str, value: Any) -> bool:
+    """Say whether a shared option is handed to a method, which then takes or refuses it.
+
+    A variance of one family, such as the regressions' "hc2", passes by the methods that have no
+    variances of their own. Any other is handed on, lest a method's default pass for it.
+    """
+    if name != "vcov" or engine.takes(name, value):
+        return engine.takes(name, value)
+    is_general = isinstance(value, str) and value in _GENERAL_VARIANCES
+    return is_general or not engine.variances().keys() <= _GENERAL_VARIANCES.keys()
+
+
 def _options_not_applying(shared: dict[str, Any], wanted: dict[str, dict[str, Any]]) -> list[Note]:
     """Note each shared option that some methods lack, and refuse one that all of them lack."""
     engines = {label: engine_named(options["method"]) for label, options in wanted.items()}
     notes = []
     for name, value in shared.items():
-        lacking = [label for label, engine in engines.items() if not engine.takes(name, value)]
+        lacking = [label for label in engines if not _applies(engines[label], name, value)]
         if len(lacking) == len(engines):
             raise _taken_by_none(name, value, engines)
         if lacking:

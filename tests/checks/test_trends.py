@@ -9,6 +9,7 @@ from scipy import optimize, stats
 from support import FORMULA, data, note, r_cases
 
 import did
+from did.checks.shared.trends import Trends
 
 EVENTS = [-4, -3, -2, 0, 1, 2]
 
@@ -183,7 +184,7 @@ def test_power_and_biases_match_rejection_sampling():
 def test_added_up_leads_are_those_of_a_universal_base(name, formula, options):
     fits = [did.att_gt(formula, data(name), base=b, **options) for b in ("varying", "universal")]
     for how in ({}, {"window": (-4, 1), "balance": 1}):
-        ours, refit = (fit.aggregate(**how)._trends() for fit in fits)
+        ours, refit = (Trends.of(fit.aggregate(**how)) for fit in fits)
         assert note(ours, "rebased")
         for derived, direct in zip(ours.paths, refit.paths, strict=True):
             for name, value in vars(direct).items():

@@ -57,3 +57,20 @@ def test_options_are_applied_noted_or_refused(balanced):
         did.compare(FORMULA, balanced, {"twfe": {"weights": "w"}})
     with pytest.raises(did.DidError, match="att_gt: att_gt needs"):
         did.compare(FORMULA, data("onoff"), ["att_gt"])
+
+
+def test_a_regressions_variance_passes_by_the_methods_that_have_no_choice(balanced):
+    comparison = did.compare(FORMULA, balanced, vcov="hc2")
+    assert_same(comparison.results["twfe"], did.twfe(FORMULA, balanced, vcov="hc2"))
+    assert_same(comparison.results["att_gt"], did.att_gt(FORMULA, balanced, base="universal"))
+    assert "vcov= does not apply to att_gt, imputation, two_stage." in map(str, comparison.notes)
+    assert "did_l" not in comparison.results and "did_l is left out" in str(comparison)
+    with pytest.raises(did.DidError, match="did_l has no vcov='hc2'"):
+        did.compare(FORMULA, balanced, ["twfe", "did_l"], vcov="hc2")
+    with pytest.raises(did.DidError, match="None of att_gt, imputation has vcov='hc2'"):
+        did.compare(FORMULA, balanced, ["att_gt", "imputation"], vcov="hc2")
+
+
+def test_a_general_variance_is_never_replaced_by_a_default(balanced):
+    with pytest.raises(did.DidError, match="changes_in_changes has no vcov='moderated'"):
+        did.compare(FORMULA, balanced, ["changes_in_changes", "att_gt"], vcov="moderated")

@@ -1,27 +1,21 @@
 """The checks' findings and their drawings."""
 
-from did.report.check_plots import (
-    plot_comparisons,
-    plot_dose_response,
-    plot_intervals,
-    plot_shares,
-    plot_weights,
-)
-from did.report.data_plots import plot_means, plot_rollout
-from did.report.trend_plots import plot_balance, plot_null, plot_power, plot_sensitivity
-from did.results.findings import Tested
-from did.results.fixed_base import FittedStudy
-from did.results.trends import PretrendPower, Sensitivity
-from did.workflows.bacon import Bacon
-from did.workflows.balance import Balance
+from did.checks.bacon import Bacon, plot_comparisons
+from did.checks.balance import Balance, plot_balance
+from did.checks.conditional import ConditionalPretest, plot_null
+from did.checks.coverage import Coverage
+from did.checks.describe import Description, plot_means, plot_rollout
+from did.checks.few_groups import FewGroups
+from did.checks.findings import Tested
+from did.checks.functional_form import plot_shares
+from did.checks.heterogeneity import Heterogeneity
+from did.checks.linearity import Linearity, plot_dose_response
+from did.checks.pretrend_power import PretrendPower, plot_power
+from did.checks.sensitivity import Sensitivity, plot_sensitivity
+from did.checks.shared.interval_plot import plot_intervals
+from did.checks.weights import TwfeWeights, plot_weights
+from did.results.fitted_study import FittedStudy
 from did.workflows.checklist import Checklist
-from did.workflows.conditional import ConditionalPretest
-from did.workflows.coverage import Coverage
-from did.workflows.description import Description
-from did.workflows.few_groups import FewGroups
-from did.workflows.heterogeneity import Heterogeneity
-from did.workflows.linearity import Linearity
-from did.workflows.weights import TwfeWeights
 
 RECORDS = {
     "bacon": Bacon,

@@ -1,6 +1,6 @@
 """Several results side by side."""
 
-from did.workflows.comparison import Comparison
+from did.workflows.compare import Comparison
 from did.workflows.table import PublicationTable
 
 RECORDS = {
