@@ -141,7 +141,7 @@ REFUSED |= {
 
 @pytest.fixture(autouse=True)
 def few_draws(monkeypatch):
-    monkeypatch.setattr("did.engines.synthetic.base.REFITS", 20)
+    monkeypatch.setattr("did.engines.synthetic.evidence.REFITS", 20)
 
 
 def outcome(method, options):

@@ -41,7 +41,8 @@ class Distribution(NamedTuple):
 
 
 def _support(*distributions: Distribution) -> Array:
-    return np.unique(np.concatenate([[-np.inf], *(own.values for own in distributions)]))
+    values = [distribution.values for distribution in distributions]
+    return np.unique(np.concatenate([[-np.inf], *values]))
 
 
 def same_ranks(treated: Distribution, now: Distribution, before: Distribution) -> Distribution:

@@ -16,7 +16,7 @@ from did.engines.notes import failed_cells
 from did.engines.thin_samples import few_changing, few_clusters, single_unit_cohorts
 from did.errors import DidError, Note
 from did.inference.cells import CellModel, Cells
-from did.inference.evidence import Collected
+from did.inference.evidence import Collected, Uncertainty
 
 ESTIMATORS = {
     "dr": "doubly robust",
@@ -79,7 +79,19 @@ class GroupTime(Method):
         adjustment: str = "",
         leads_add_up: bool = False,
     ) -> Fit:
-        """Wrap the answers. ``adjustment`` says how the covariates were used."""
+        """Measure the answers' scores. ``adjustment`` says how the covariates were used."""
+        uncertainty = self.variance.measure(Collected(answers.influence, sample.panel.n_clusters))
+        return self._wrapped(sample, plan, answers, uncertainty, adjustment, leads_add_up)
+
+    def _wrapped(
+        self,
+        sample: Sample,
+        plan: Plan,
+        answers: Answers,
+        uncertainty: Uncertainty,
+        adjustment: str = "",
+        leads_add_up: bool = False,
+    ) -> Fit:
         panel, cells = sample.panel, _cells(sample, plan, answers)
         model = CellModel(
             cells=cells,
@@ -88,7 +100,6 @@ class GroupTime(Method):
             anticipation=with_slack(self.anticipation),
             leads_add_up=leads_add_up,
         )
-        uncertainty = self.variance.measure(Collected(answers.influence, panel.n_clusters))
         notes = *failed_cells(panel, cells), *answers.notes, *_caveats(sample), *uncertainty.notes
         return Fit(
             panel=panel.noting(*notes),

@@ -1,6 +1,7 @@
 """Estimators for a factor model of the untreated outcome (section 4.2 of the textbook)."""
 
-from did.engines.synthetic.factors import InteractiveFe
-from did.engines.synthetic.weighting import SyntheticControl, SyntheticDid
+from did.engines.synthetic.interactive_fe import InteractiveFe
+from did.engines.synthetic.synthetic_control import SyntheticControl
+from did.engines.synthetic.synthetic_did import SyntheticDid
 
 __all__ = ["InteractiveFe", "SyntheticControl", "SyntheticDid"]

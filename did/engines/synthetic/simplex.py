@@ -89,7 +89,8 @@ def _ridge_nnls(design: Array, target: Array, ridge: float) -> Array:
             return np.maximum(design @ trial, 0)
         steps = (dual + (trial - dual) / 2**halvings for halvings in range(50))
         current = loss(dual)
-        if (better := next((own for own in steps if loss(own) < current), None)) is None:
+        better = next((step for step in steps if loss(step) < current), None)
+        if better is None:
             break
         dual = better
     return np.maximum(design @ dual, 0)

@@ -21,6 +21,10 @@ class Task(NamedTuple):
     start: int
     end: int
 
+    @property
+    def periods(self) -> range:
+        return range(self.start, self.end)
+
 
 class Synthetic(NamedTuple):
     """A counterfactual path up to the task's end, and the weights behind it if there are any."""
@@ -53,15 +57,23 @@ class Study:
     def of(cls, panel: Panel, dates: Array) -> Study:
         index, unit = panel.index, np.flatnonzero(panel.rows_by_unit)
         grid = np.ix_(unit, panel.periods)
-        columns = [index.full(own)[grid] for own in (panel.outcome, *panel.covariates.values())]
+        variables = panel.outcome, *panel.covariates.values()
+        columns = [index.full(variable)[grid] for variable in variables]
         values = np.stack(columns, axis=2, dtype=float)
         means = values.mean(axis=(0, 1))
         values -= means
         date = dates[panel.cohorts.code[unit]]
         distinct = np.unique(date[np.isfinite(date)])
         cohort = np.where(np.isfinite(date), np.searchsorted(distinct, date), CONTROL)
-        times = index.timeline.points[panel.periods]
-        study = cls(values[..., 0], values[..., 1:], unit, cohort, distinct, times, means[0])
+        study = cls(
+            outcome=values[..., 0],
+            covariates=values[..., 1:],
+            unit=unit,
+            cohort=cohort,
+            dates=distinct,
+            times=index.timeline.points[panel.periods],
+            level=means[0],
+        )
         # An order that comes from the data keeps the draws the same when units are renamed.
         return study.take(np.lexsort([np.sum(study.outcome**2, axis=1), cohort]))
 
@@ -102,6 +114,16 @@ class Comparison:
     slopes: Array
     outcome: Array
     synthetics: dict[Task, Synthetic]
+
+    @property
+    def tasks(self) -> list[Task]:
+        return list(self.synthetics)
+
+    @property
+    def of_effects(self) -> dict[Task, Synthetic]:
+        """The counterfactuals behind the effects, one for each cohort."""
+        n_periods = self.outcome.shape[1]
+        return {task: self.synthetics[task] for task in self.tasks if task.end == n_periods}
 
 
 def without_two_way_means(values: Array) -> Array:

@@ -21,6 +21,7 @@ class Variance(ABC):
     is_clustered : whether it reads ``cluster=`` and allows any dependence within clusters.
     suits_few_clusters : whether it corrects for few clusters, so that no note need warn of them.
     is_analytic : whether it starts from the method's own scores or residuals, and conventions.
+    needs_smoothness : whether it fails for estimates that move in steps, as quantiles do.
     answers : the kinds of caveat that it makes untrue, which are then left out.
     allows_two_ways : whether ``cluster=`` may name two columns, where the method can score both.
     on_partitions : whether it can be added up partition by partition. It is not inherited.
@@ -32,6 +33,7 @@ class Variance(ABC):
     is_clustered: ClassVar[bool] = True
     suits_few_clusters: ClassVar[bool] = False
     is_analytic: ClassVar[bool] = True
+    needs_smoothness: ClassVar[bool] = False
     answers: ClassVar[frozenset[str]] = frozenset()
     allows_two_ways: ClassVar[bool] = False
     on_partitions: ClassVar[bool] = False

@@ -39,6 +39,7 @@ class Jackknife(Variance):
     meaning = "leaves out one cluster at a time"
     needs = Offer.REFITS
     is_analytic = False
+    needs_smoothness = True
     answers = frozenset({"one-unit cohort", "small cohorts"})
 
     def check(self) -> None:

@@ -9,7 +9,7 @@ from scipy import special
 from support import FORMULA, assert_covers, assert_same, data, note
 
 import did
-from did.engines.att_gt import changes
+from did.engines.att_gt import distribution_cells
 
 ROWS = "y ~ 1 | g + year | cohort=g, panel=False"
 LEVELS = np.array([0.25, 0.5, 0.75])
@@ -110,7 +110,7 @@ def test_weights_are_copies_of_rows():
 def test_what_must_not_matter(monkeypatch):
     frame = data("balanced").assign(y=lambda f: (f.y * 1024).round() / 1024)
     result = fit(FORMULA, frame)
-    monkeypatch.setattr(changes, "BLOCK_VALUES", 20_000)
+    monkeypatch.setattr(distribution_cells, "BLOCK_VALUES", 20_000)
     other = fit(FORMULA, frame.sample(frac=1, random_state=0).assign(y=lambda f: f.y + 1e8))
     assert_same(other, result, 1e-7)
     pd.testing.assert_frame_equal(other.details("quantiles"), result.details("quantiles"))
@@ -145,12 +145,26 @@ def test_outcomes_beyond_the_comparison_group():
         (FORMULA, {"quantiles": [25, 50]}, "between 0 and 1"),
         (FORMULA, {"quantiles": [0.5, np.nan]}, "quantiles must"),
         (FORMULA, {"quantile_window": (30, 40)}, "No cell within"),
-        (FORMULA, {"multiplier": "webb"}, "exponential"),
+        (FORMULA, {"multiplier": "webb"}, "takes no multiplier"),
     ],
 )
 def test_refusals(formula, options, message):
     with pytest.raises(did.DidError, match=message):
         fit(formula, data("balanced"), **options)
+
+
+def test_the_jackknife_is_refits_and_warns_of_its_quantiles():
+    frame = did.simulate(24, 3, seed=1)
+    formula, options = "y ~ treat | unit + time", {"estimator": "quantile", "quantiles": 0.5}
+    result = did.changes_in_changes(formula, frame, vcov="jackknife", **options)
+    refits = [
+        did.changes_in_changes(formula, frame[frame.unit != unit], bootstrap=20, **options)
+        for unit in frame.unit.unique()
+    ]
+    moves = np.array([refit.att.estimate for refit in refits]) - result.att.estimate
+    assert result.att.std_error == pytest.approx(np.sqrt(23 / 24 * moves @ moves))
+    assert "inconsistent for quantiles" in note(result, "not smooth").message
+    assert "not smooth" not in [caveat.kind for caveat in refits[0].notes]
 
 
 def test_implied_probabilities_are_three_histograms():

@@ -264,7 +264,7 @@ def test_subgroups_are_fitted_on_their_own():
         ("synthetic_did", FORMULA, {"vcov": "none", "bootstrap": 50}, "draws nothing"),
         ("synthetic_did", FORMULA, {"vcov": "placebo", "cluster": "w"}, "cannot combine"),
         ("synthetic_did", FORMULA, {"by": "late"}, "fixed for each unit"),
-        ("synthetic_control", FORMULA, {"vcov": "jackknife"}, "synthetic_did only"),
+        ("synthetic_control", FORMULA, {"vcov": "jackknife"}, "has no vcov='jackknife'"),
         ("interactive_fe", FORMULA, {"factors": -1}, "0 or more"),
         ("interactive_fe", FORMULA, {"factors": [1, 9]}, "at most 8 factors"),
         ("interactive_fe", FORMULA, {"factors": 11}, "fewer than 13 periods"),

@@ -4,6 +4,7 @@
 
 The controls give γ, β and the factors f, by principal components. Each treated unit's periods
 before treatment give its α and loadings λ, and the model then imputes its untreated outcomes.
+ATT(g, t) is the cohort's mean of Y_it − Ŷ_it(0).
 """
 
 from __future__ import annotations
@@ -63,8 +64,27 @@ class InteractiveFe(FactorMethod):
         return self._candidates[0] + 2
 
     def tuned(self, study: Study) -> tuple[Self, Remarks]:
+        """Choose the number of factors by cross-validation, taking the fewest among ties."""
         if len(self._candidates) == 1:
-            return self, ({"Factors": f"{self._candidates[0]}, as given"}, {}, [])
+            return self, Remarks(facts={"Factors": f"{self._candidates[0]}, as given"})
+        counts = self._feasible_counts(study)
+        errors = np.array([replace(self, factors=count)._held_out_error(study) for count in counts])
+        best = counts[np.argmax(errors <= errors.min() + 1e-12 * study.outcome.var())]
+        remarks = Remarks(
+            facts={"Factors": f"{best}, by cross-validation among {listing(counts, 10)}"},
+            tables={
+                "cross_validation": pd.DataFrame({"factors": counts, "mean_squared_error": errors})
+            },
+        )
+        if best == counts[-1]:
+            message = (
+                f"Cross-validation chose the most factors it could try, {best}. More may matter, "
+                "or persistent noise may pass for factors: compare other values of factors=."
+            )
+            remarks += Remarks(notes=(Note("most factors", message),))
+        return replace(self, factors=best), remarks
+
+    def _feasible_counts(self, study: Study) -> list[int]:
         most = max(min(study.starts[0], study.is_control.sum() // 2) - 2, self._candidates[0])
         counts = [count for count in self._candidates if count <= most]
         if self.factors is not None and counts != self._candidates:
@@ -72,17 +92,7 @@ class InteractiveFe(FactorMethod):
                 f"The controls and the periods before treatment allow a choice among at most "
                 f"{most} factors. Shorten the list, or give one number."
             )
-        errors = np.array([replace(self, factors=own)._held_out_error(study) for own in counts])
-        best = counts[np.argmax(errors <= errors.min() + 1e-12 * study.outcome.var())]
-        message = (
-            f"Cross-validation chose the most factors it could try, {best}. More may matter, or "
-            "persistent noise may pass for factors: compare other values of factors=."
-        )
-        return replace(self, factors=best), (
-            {"Factors": f"{best}, by cross-validation among {listing(counts, 10)}"},
-            {"cross_validation": pd.DataFrame({"factors": counts, "mean_squared_error": errors})},
-            [Note("most factors", message)] if best == counts[-1] else [],
-        )
+        return counts
 
     def _held_out_error(self, study: Study) -> float:
         """Predict each control in each period, from its other periods and others' factors."""
@@ -90,11 +100,13 @@ class InteractiveFe(FactorMethod):
         if covariates.size:
             outcome = outcome - covariates @ self.slopes(outcome, covariates)
         fold, total = np.arange(len(outcome)) % FOLDS, 0.0
-        for held in range(fold.max() + 1):
-            others = outcome[fold != held]
-            basis, own = self._basis(others), outcome[fold == held] - others.mean(axis=0)
+        for held_fold in range(fold.max() + 1):
+            others = outcome[fold != held_fold]
+            basis = self._basis(others)
+            held_out = outcome[fold == held_fold] - others.mean(axis=0)
+            residuals = held_out - held_out @ basis @ basis.T
             free = 1 - np.sum(basis**2, axis=1)  # one less the leverage
-            errors = ratio(own - own @ basis @ basis.T, free * (free > 1e-9), np.inf)
+            errors = ratio(residuals, np.where(free > 1e-9, free, 0), np.inf)
             total += np.sum(errors**2)
         return total / outcome.size
 
@@ -118,16 +130,16 @@ class InteractiveFe(FactorMethod):
         raise DidError("The covariates cannot be told from the factors. Use fewer of either.")
 
     def imputer(self, controls: Array, is_replicate: bool) -> Imputer:
-        periods, basis = controls.mean(axis=0), self._basis(controls)
+        period_means, basis = controls.mean(axis=0), self._basis(controls)
 
         def impute(treated: Array, task: Task) -> Synthetic:
-            before = (treated.mean(axis=0) - periods[: task.end])[: task.start]
+            before = (treated.mean(axis=0) - period_means[: task.end])[: task.start]
             loadings, _, rank, _ = np.linalg.lstsq(basis[: task.start], before, rcond=1e-9)
             if rank < len(loadings) and not is_replicate:
                 raise DidError(
                     "A factor does not vary before treatment, so the treated units' loadings are "
                     "unknown. Use fewer factors or placebos."
                 )
-            return Synthetic((periods + basis @ loadings)[: task.end])
+            return Synthetic((period_means + basis @ loadings)[: task.end])
 
         return impute
