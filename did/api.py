@@ -21,6 +21,7 @@ from did.engines import METHODS
 from did.engines.base import Fit, Method, Undecided
 from did.engines.fitting import fitted
 from did.engines.options import Options
+from did.engines.thin_designs import with_shared_opinions, with_thinness_on_partitions
 from did.engines.vocabulary import HELP
 from did.errors import DidError, Note, callers_frame, unknown, warn
 from did.formula import Spec, parse
@@ -165,6 +166,7 @@ def estimate(panel: Panel, subgroups: Subgroups) -> Result:
         panel = method.prepare(panel)
         with working(False):  # the passes have the progress bar
             whole = method.concluded(partitions.summed(method.estimate(panel)))
+            whole = with_thinness_on_partitions(whole)
             return Result._of(panel, [whole], method, why, None, False)
     panel = method.prepare(panel)
     with working(method.progress):
@@ -199,6 +201,7 @@ def _by_subgroup(panel: Panel, subgroups: Subgroups, method: Method, why: str) -
             fits.append(fitted(seeded, part))
         except DidError as error:
             raise DidError(f"Where {method.by} is {show(label)}: {error}") from None
+    fits = with_shared_opinions(fits)
     return Result._of(panel, fits, method, why, pd.Index(parts, name=key), shares_clusters)
 
 

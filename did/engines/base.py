@@ -78,9 +78,8 @@ class Method(Reading):
 
     title: ClassVar[str]
     traits: ClassVar[Traits] = Traits()
-    offers: ClassVar[Offer] = (
-        Offer.SCORES | Offer.REFITS
-    )  # which decides the values that vcov can take
+    # What the engine offers decides the values that vcov can take.
+    offers: ClassVar[Offer] = Offer.SCORES | Offer.REFITS
 
     cluster: str | tuple[str, ...] | Literal[False] | None = None
     vcov: Any = "cluster"

@@ -50,8 +50,9 @@ def collinear_covariates(names: Sequence[str], solution: Solution) -> list[Note]
 
 
 def centring_advice(names: Sequence[str]) -> str:
-    is_power = any("**" in name or "^" in name for name in names)
-    return " Centre a variable before taking its powers." * is_power
+    if any("**" in name or "^" in name for name in names):
+        return " Centre a variable before taking its powers."
+    return ""
 
 
 def redundant_covariates(panel: Panel) -> list[Note]:
@@ -62,11 +63,12 @@ def redundant_covariates(panel: Panel) -> list[Note]:
         return []
     for values in panel.covariates.values():
         panel = panel.within(~not_finite(values))
-    columns = [(panel.index.full(own), panel.origin(own)) for own in panel.covariates.values()]
+    covariates = panel.covariates.values()
+    columns = [(panel.index.full(values), panel.origin(values)) for values in covariates]
     used, gram = panel.index.full(panel.used), np.zeros((len(columns) + 1,) * 2)
     step = PART_ROWS // used[0].size + 1
     for rows in (slice(at, at + step) for at in range(0, len(used), step)):
-        x = [own[rows][used[rows]] - origin for own, origin in columns]
+        x = [values[rows][used[rows]] - origin for values, origin in columns]
         block = np.array([np.ones(len(x[0])), *x])
         gram += block @ block.T
     gram = across.total(gram)

@@ -6,6 +6,7 @@ treated ones. docs/intervals.md has the simulations behind the thresholds.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,12 +25,16 @@ from did.numerics.matrices import assemble, indicator, ratio
 ENOUGH_ON_A_SIDE = 40
 ENOUGH_IN_A_ROW = 10
 MAX_STRAND_PERIODS = 50_000  # past this, the moderated variance is worked out only on request
+THIN = "thin design"
+_TOO_CONFIDENT = (
+    "Some estimates rest on few clusters, so these intervals and tests can be much too confident."
+)
 
 
 def with_thinness(fit: Fit, deleting: Deleting) -> Fit:
     """Give a thin fit its ``support`` and, unless its variance suits it, the moderated one too."""
     method, panel = deleting.method, fit.panel
-    if Offer.CLUSTER_SUMS not in method.offers or not deleting.has_whole_clusters:
+    if Offer.REFITS not in method.offers or not deleting.has_whole_clusters:
         return fit
     if _is_plainly_thick(panel, fit.model):
         return fit
@@ -44,33 +49,59 @@ def with_thinness(fit: Fit, deleting: Deleting) -> Fit:
     is_quick = fit.summing is not None and fit.summing.exact and fit.summing.quick
     is_pooled = Offer.RESAMPLING in method.variance.needs  # and so has other cells than its sums
     if not is_quick or is_pooled or weights.size > MAX_STRAND_PERIODS:
-        vcov = "jackknife" if fit.summing is None and not is_pooled else "moderated"
+        is_linear = fit.summing is not None or (is_pooled and Offer.CLUSTER_SUMS in method.offers)
+        vcov = "moderated" if is_linear else "jackknife"
         return fit if vcov == method.vcov else replace(fit, panel=panel.noting(_refit_with(vcov)))
     opinion = ModeratedOpinion(deleting.leave_out(with_paths=True))
     return replace(fit, second_opinions=(opinion, *fit.second_opinions))
 
 
+def with_shared_opinions(fits: Sequence[Fit]) -> list[Fit]:
+    """Subgroups share one table, so where only some are thin, those get the call instead."""
+    is_thin = [
+        any(isinstance(opinion, ModeratedOpinion) for opinion in fit.second_opinions)
+        for fit in fits
+    ]
+    if all(is_thin):
+        return list(fits)
+    return [_without_opinion(fit) if thin else fit for fit, thin in zip(fits, is_thin, strict=True)]
+
+
+def _without_opinion(fit: Fit) -> Fit:
+    others = tuple(o for o in fit.second_opinions if not isinstance(o, ModeratedOpinion))
+    return replace(fit, panel=fit.panel.noting(_refit_with("moderated")), second_opinions=others)
+
+
+def with_thinness_on_partitions(fit: Fit) -> Fit:
+    """Partitions keep no sums by cluster, so judge by the counts that they have added up."""
+    has_thin_rows = fit.model is not None and _fewest_treated(fit.model) < ENOUGH_IN_A_ROW
+    if fit.panel.n_clusters >= 2 * ENOUGH_ON_A_SIDE and not has_thin_rows:
+        return fit
+    remedy = "Fit a table in memory, such as the clusters' means by period, with vcov='moderated'."
+    return replace(fit, panel=fit.panel.noting(Note(THIN, f"{_TOO_CONFIDENT} {remedy}")))
+
+
 def _refit_with(vcov: str) -> Note:
-    message = (
-        "Some estimates rest on few clusters, so these intervals and tests can be much too "
-        f"confident. Refit with vcov={vcov!r}."
-    )
-    return Note("thin design", message)
+    return Note(THIN, f"{_TOO_CONFIDENT} Refit with vcov={vcov!r}.")
+
+
+def _fewest_treated(model: CellModel) -> float:
+    """Count the treated units at the event time that has the fewest."""
+    cells = model.cells
+    is_estimated = np.isfinite(cells.estimate) & ~cells.reference
+    event = np.unique(cells.event[is_estimated], return_inverse=True)[1]
+    return float(np.bincount(event, cells.n_treated[is_estimated]).min(initial=np.inf))
 
 
 def _is_plainly_thick(panel: Panel, model: CellModel | None) -> bool:
     """Settle the common case, a large panel clustered by unit, from counts that are at hand."""
     if not (model and panel.index.is_grid and panel.clusters[0].is_unit):
         return False
-    cells = model.cells
-    is_estimated = np.isfinite(cells.estimate) & ~cells.reference
-    event = np.unique(cells.event[is_estimated], return_inverse=True)[1]
-    treated = np.bincount(event, cells.n_treated[is_estimated])
-    if not (len(treated) and treated.min() >= ENOUGH_IN_A_ROW):
+    if not _fewest_treated(model) >= ENOUGH_IN_A_ROW:
         return False
     if not panel.design.is_absorbing:
-        sides = treated.max(), np.max(cells.n_control[is_estimated])
-        return not panel.spec.option("weights") and bool(np.min(sides) >= ENOUGH_ON_A_SIDE)
+        sides = [np.nan_to_num(n).max() for n in (model.cells.n_treated, model.cells.n_control)]
+        return not panel.spec.option("weights") and bool(min(sides) >= ENOUGH_ON_A_SIDE)
     totals = squares = panel.cohort_sizes
     if panel.spec.option("weights"):
         weights = np.nan_to_num(panel.weights[:, 0], posinf=0) * (panel.rows_by_unit > 0)

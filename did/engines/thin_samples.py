@@ -70,10 +70,10 @@ def single_unit_cohorts(panel: Panel) -> list[Note]:
     sizes = panel.cohort_sizes if way.is_unit and is_grid else _fewest_clusters(panel, way)
     if not (names := [cohorts.name(date) for date in cohorts.dates[sizes == 1]]):
         return []
+    noun, when = "unit" if way.is_unit else "cluster", "" if is_grid else " in some period"
     message = (
-        f"One {'unit' if way.is_unit else 'cluster'} makes up each of these cohorts"
-        f"{' in some period' * (not is_grid)}: {listing(names, 8)}. Its variance cannot be "
-        "estimated, so standard errors that rest on it are too small."
+        f"One {noun} makes up each of these cohorts{when}: {listing(names, 8)}. Its variance "
+        "cannot be estimated, so standard errors that rest on it are too small."
     )
     return [Note("one-unit cohort", message)]
 
