@@ -18,35 +18,49 @@ from did.engines.switchers.histories import Histories, has_unit_trends
 from did.engines.switchers.paths import Paths, differenced
 from did.errors import DidError, Note, listing
 from did.numerics import Array, across
+from did.numerics.blocks import Blocks
 from did.numerics.codes import group_members
 from did.numerics.matrices import indicator
 
 MAX_POLYNOMIAL_VALUES = 200_000_000
 
 
+def _layout(n_periods: int, n_covariates: int) -> Blocks:
+    return Blocks(outcome=n_periods, mass=1, count=1, on_theta=n_covariates)
+
+
 @dataclass(frozen=True)
 class Columns:
-    """Rows of ``values``: the weighted outcome by period, the weight, 1, and the effect on θ."""
+    """Each column of ``values`` belongs to the class ``of_class``, and has these blocks of rows."""
 
     of_class: Array
     values: Array
     n_periods: int
 
     @property
+    def _rows(self) -> Blocks:
+        fixed = _layout(self.n_periods, n_covariates=0)
+        return _layout(self.n_periods, n_covariates=len(self.values) - fixed.size)
+
+    @property
     def outcome(self) -> Array:
-        return self.values[: self.n_periods]
+        """The weighted outcome in each period."""
+        return self.values[self._rows["outcome"]]
 
     @property
     def mass(self) -> Array:
-        return np.asarray(self.values[self.n_periods])
+        """The weight, unless it varies over time."""
+        return np.asarray(self.values[self._rows.start("mass")])
 
     @property
     def count(self) -> Array:
-        return np.asarray(self.values[self.n_periods + 1])
+        """1 for a unit in the sample."""
+        return np.asarray(self.values[self._rows.start("count")])
 
     @property
     def on_theta(self) -> Array:
-        return self.values[self.n_periods + 2 :]
+        """The unit's effect on each covariate's slope."""
+        return self.values[self._rows["on_theta"]]
 
 
 @dataclass(frozen=True)
@@ -76,19 +90,34 @@ def prepare_outcomes(
     adjustment, notes, on_theta = None, [], np.zeros((len(outcome), 0))
     if covariates:
         adjustment = fit_covariates(paths, outcome, covariates, histories.weights, bool(degree))
-        theta, on_theta = adjustment.theta[adjustment.level[paths.of_unit]], adjustment.influence
-        outcome = outcome - sum(x * theta[:, [at]] for at, x in enumerate(covariates))
+        theta = adjustment.theta[adjustment.level[paths.of_unit]]
+        outcome = outcome - sum(x * theta[:, [k]] for k, x in enumerate(covariates))
+        on_theta = adjustment.influence
         notes = _without_effect(list(panel.covariates), adjustment)
     mass = histories.weights if histories.weights.shape[1] == 1 else np.ones((1, 1))
     mass = np.broadcast_to(mass[:, 0], len(outcome))
     sums, scores = _by_class(paths, outcome, mass, on_theta, compress)
-    members = indicator(paths.of_unit, len(paths.count), mass).T if covariates else None
-    weighted = [across.total(np.ascontiguousarray((members @ values).T)) for values in covariates]
-    sums = replace(sums, values=across.total(sums.values))
-    rounding = np.array([1e-9 * np.abs(values).max() for values in weighted])
+    covariate_sums = _covariate_sums(paths, covariates, mass)
+    rounding = np.array([1e-9 * np.abs(values).max() for values in covariate_sums])
     if adjustment:  # a covariate that is left out everywhere has a note of its own
         rounding[np.flatnonzero(~adjustment.varies[: len(panel.covariates)])] = np.inf
-    return Outcomes(paths, sums, scores, weighted, adjustment, rounding), notes
+    outcomes = Outcomes(
+        paths=paths,
+        sums=replace(sums, values=across.total(sums.values)),
+        scores=scores,
+        covariates=covariate_sums,
+        adjustment=adjustment,
+        rounding=rounding,
+    )
+    return outcomes, notes
+
+
+def _covariate_sums(paths: Paths, covariates: list[Array], mass: Array) -> list[Array]:
+    """Return each covariate's weighted sums, as periods × classes."""
+    if not covariates:
+        return []
+    members = indicator(paths.of_unit, len(paths.count), mass).T
+    return [across.total(np.ascontiguousarray((members @ values).T)) for values in covariates]
 
 
 def _baseline_trends(paths: Paths, degree: int) -> list[Array]:
@@ -114,41 +143,45 @@ def _without_effect(names: list[str], adjustment: Adjustment) -> list[Note]:
 def _by_class(
     paths: Paths, outcome: Array, mass: Array, on_theta: Array, compress: bool
 ) -> tuple[Columns, Columns]:
+    """Return each class's sum of columns, and columns with the cross-products of its units'."""
     n_periods, n_classes = paths.n_periods, len(paths.count)
-    level_at = paths.seen.argmax(axis=1)
+    rows = _layout(n_periods, on_theta.shape[1])
+    first_seen = paths.seen.argmax(axis=1)
 
     def columns(units: Array) -> Array:
-        values = np.empty((n_periods + 2 + on_theta.shape[1], len(units)))
-        own, classes = values[:n_periods], paths.of_unit[units]
-        own[:] = outcome.take(units, axis=0).T
-        own -= own[level_at[classes], np.arange(len(units))]  # levels cancel in every comparison
-        values[n_periods], values[n_periods + 1] = mass[units], paths.count[classes] > 0
-        own *= values[n_periods]
-        values[n_periods + 2 :] = on_theta[units].T
+        values, classes = np.empty((rows.size, len(units))), paths.of_unit[units]
+        weight, levels = mass[units], values[rows["outcome"]]
+        levels[:] = outcome.take(units, axis=0).T
+        levels -= levels[first_seen[classes], np.arange(len(units))]  # cancels in every comparison
+        levels *= weight
+        values[rows["mass"]] = weight
+        values[rows["count"]] = paths.count[classes] > 0
+        values[rows["on_theta"]] = on_theta[units].T
         return values
 
-    size = n_periods + 2 + on_theta.shape[1]
-    is_large = (paths.count > 2 * size) & (compress and paths.cluster is None)
+    is_large = (paths.count > 2 * rows.size) & (compress and paths.cluster is None)
     rest = np.flatnonzero(~is_large[paths.of_unit])
     blocks, classes = [columns(rest)], [paths.of_unit[rest]]
-    sums = np.ascontiguousarray((indicator(classes[0], n_classes).T @ blocks[0].T).T)
-    if paths.cluster is not None:
-        return (Columns(np.arange(n_classes), sums, n_periods),) * 2
+    totals = np.ascontiguousarray((indicator(classes[0], n_classes).T @ blocks[0].T).T)
+    if paths.cluster is not None:  # a class lies in one cluster, so its sum is all that counts
+        sums = Columns(np.arange(n_classes), totals, n_periods)
+        return sums, sums
     members = group_members(paths.of_unit, n_classes) if is_large.any() else []
-    for own in np.flatnonzero(is_large):
-        values = columns(members[own])
-        sums[:, own] = values.sum(axis=1)
+    for large in np.flatnonzero(is_large):
+        values = columns(members[large])
+        totals[:, large] = values.sum(axis=1)
         blocks.append(_same_cross_products(values))
-        classes.append(np.full(blocks[-1].shape[1], own))
-    order = np.argsort(np.concatenate(classes), kind="stable")
-    scores = Columns(np.concatenate(classes)[order], np.hstack(blocks).take(order, 1), n_periods)
-    return Columns(np.arange(n_classes), sums, n_periods), scores
+        classes.append(np.full(blocks[-1].shape[1], large))
+    of_class = np.concatenate(classes)
+    order = np.argsort(of_class, kind="stable")
+    scores = Columns(of_class[order], np.hstack(blocks).take(order, axis=1), n_periods)
+    return Columns(np.arange(n_classes), totals, n_periods), scores
 
 
 def _same_cross_products(values: Array) -> Array:
-    """Return a square matrix with the same Gram matrix, by QR on a cache-full at a time."""
+    """Return a square matrix with the same Gram matrix, by QR on a cache-full start a time."""
     step = max(PART_ROWS // 4 // len(values), 8 * len(values))
     if values.shape[1] > step:
-        pieces = [values[:, at : at + step] for at in range(0, values.shape[1], step)]
-        return _same_cross_products(np.hstack([_same_cross_products(own) for own in pieces]))
+        pieces = [values[:, start : start + step] for start in range(0, values.shape[1], step)]
+        return _same_cross_products(np.hstack([_same_cross_products(piece) for piece in pieces]))
     return np.asarray(np.linalg.qr(values.T, "r")).T

@@ -1,4 +1,11 @@
-"""Compare switchers' change in outcome with that of their stratum's units yet to switch."""
+"""Compare switchers' change in outcome with that of their stratum's units yet to switch.
+
+For a switcher g that first changes treatment in period F, and t = F − 1 + ℓ,
+
+    DID(g, ℓ) = Y(g, t) − Y(g, F − 1) − mean of [Y(h, t) − Y(h, F − 1)],
+
+over the units h that have g's first treatment and still have it at t.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +19,6 @@ from did.engines.switchers.columns import Outcomes
 from did.engines.switchers.paths import Paths
 from did.numerics import Array
 from did.numerics.codes import crossed, run_starts
-from did.numerics.matrices import ratio
 
 
 class Span(NamedTuple):
@@ -24,15 +30,19 @@ class Span(NamedTuple):
 
     @classmethod
     def effect(cls, horizon: int) -> Span:
-        return cls(horizon, 0, horizon)
+        return cls(horizon, end=0, start=horizon)
 
     @classmethod
     def placebo(cls, horizon: int) -> Span:
-        return cls(horizon, 2 * horizon, horizon)
+        return cls(horizon, end=2 * horizon, start=horizon)
 
     @classmethod
     def one_period_placebo(cls, lead: int) -> Span:
-        return cls(1, lead, lead + 1)
+        return cls(horizon=1, end=lead, start=lead + 1)
+
+    @property
+    def is_placebo(self) -> bool:
+        return self.end > 0
 
     def change(self, values: Array, periods: Array) -> Array:
         return np.asarray(values[periods - self.end] - values[periods - self.start])
@@ -51,21 +61,24 @@ class Roles:
         return seen, np.ascontiguousarray(self.paths.scale.T) * seen
 
     def periods(self, span: Span) -> Array:
+        """Return the periods t in which some switcher reaches the span's horizon."""
         paths = self.paths
         periods = np.flatnonzero(np.bincount(paths.switch[paths.sign != 0])) - 1 + span.horizon
         return periods[(periods >= max(span)) & (periods < paths.n_periods)]
 
     def controls(self, span: Span, periods: Array) -> Array:
         """Return the weight of each class as a control in each of the periods."""
-        (seen, scale), switch = self._by_period, self.paths.switch
-        usable = switch > (self.paths.n_periods - 1 if self.never_only else periods[:, None])
+        seen, scale = self._by_period
+        waits_until = self.paths.n_periods - 1 if self.never_only else periods[:, None]
+        usable = self.paths.switch > waits_until
         for back in {*span} - {0}:
             usable = usable & seen[periods - back]
         return np.asarray(scale[periods] * usable)
 
     def switchers(self, span: Span) -> tuple[Array, Array, Array]:
         """Return the classes whose change is observed, their period t and their weight."""
-        (seen, scale), paths = self._by_period, self.paths
+        paths = self.paths
+        seen, scale = self._by_period
         period = paths.switch - 1 + span.horizon
         classes = np.flatnonzero((paths.sign != 0) & (period >= max(span)) & (period < len(seen)))
         period = period[classes]
@@ -109,6 +122,10 @@ class Comparison:
     control_draws: Array
     is_among_controls: Array  # whether the switchers' cluster also has a control there
 
+    def one_per_place(self, chosen: Array) -> Array:
+        """Pick one of the chosen entries in each place, so that controls are counted once."""
+        return np.asarray(np.unique(self.place[chosen], return_index=True)[1])
+
 
 def compare(roles: Roles, outcomes: Outcomes, span: Span) -> Comparison:
     paths, sums, periods = roles.paths, outcomes.sums, roles.periods(span)
@@ -120,22 +137,22 @@ def compare(roles: Roles, outcomes: Outcomes, span: Span) -> Comparison:
         return np.asarray(np.add.reduceat(values, starts, axis=1)[row, paths.stratum[classes]])
 
     has_control = of_controls(controls * sums.mass) > 0
-    classes, period, scale, row = (own[has_control] for own in (classes, period, scale, row))
+    classes, period, scale, row = (values[has_control] for values in (classes, period, scale, row))
     weight, control_weight = scale * sums.mass[classes], of_controls(controls * sums.mass)
 
     def changes(values: Array) -> tuple[Array, Array, Array]:
-        own = scale * (values[period - span.end, classes] - values[period - span.start, classes])
+        """Return the switchers' change, their controls', and the gap between them."""
+        change = scale * (values[period - span.end, classes] - values[period - span.start, classes])
         control = of_controls(controls * span.change(values, periods))
-        return own, control, own - weight * control / control_weight
+        return change, control, change - weight * control / control_weight
 
     change, control_change, gap = changes(sums.outcome)
-    run, draws = roles.independent
-    is_control = controls > 0
-    units = of_controls(is_control * paths.count)
+    units = of_controls((controls > 0) * paths.count)
     control_draws, is_shared = units, np.zeros(len(classes), dtype=bool)
     if paths.cluster is not None:
+        run, draws = roles.independent
         runs = run_starts(run)
-        present = np.logical_or.reduceat(is_control, runs, axis=1)
+        present = np.logical_or.reduceat(controls > 0, runs, axis=1)
         control_draws = of_controls(present * draws, run_starts(paths.stratum[runs]))
         is_shared = present[row, run[classes]]
     return Comparison(
@@ -154,57 +171,3 @@ def compare(roles: Roles, outcomes: Outcomes, span: Span) -> Comparison:
         control_draws=control_draws,
         is_among_controls=is_shared,
     )
-
-
-class Centring(NamedTuple):
-    """A unit's score is factor × weight × (change − centre)."""
-
-    factor: Array
-    centre: Array
-
-    @classmethod
-    def around(
-        cls, change: Array, weight: Array, draws: Array, fallback: Centring | None
-    ) -> Centring:
-        """Centre on a cohort's mean where it has two or more independent draws."""
-        factor, centre = fallback or (1.0, 0.0)
-        own = np.sqrt(ratio(draws, np.maximum(draws - 1, 0)))
-        return cls(np.where(draws > 1, own, factor), np.where(draws > 1, change / weight, centre))
-
-
-def centrings(
-    roles: Roles, comparison: Comparison, chosen: Array, cohorts: list[Array], count_units: bool
-) -> tuple[Centring, Centring]:
-    """Return the centring of each chosen class of switchers, and of its controls.
-
-    ``cohorts`` are ever coarser groupings of the switchers; the finest with two draws is used. The
-    last resort pools switchers with controls, which is conservative.
-    """
-    paths, (run, draws) = roles.paths, roles.independent
-    classes, weight, change = (
-        v[chosen] for v in (comparison.classes, comparison.weight, comparison.change)
-    )
-    side = crossed(comparison.place[chosen], (paths.sign[classes] > 0).astype(np.intp))
-
-    def total(cohort: Array, values: Array) -> Array:
-        return np.asarray(np.bincount(cohort, values)[cohort])
-
-    def n_draws(cohort: Array, counts: Array | bool = True) -> Array:
-        if paths.cluster is None:
-            return total(cohort, paths.count[classes])
-        pair = crossed(cohort, run[classes])
-        return np.round(total(cohort, counts * draws[run[classes]] / np.bincount(pair)[pair]))
-
-    controls = comparison.control_change[chosen], comparison.control_weight[chosen]
-    pooled = Centring.around(
-        total(side, change) + controls[0],
-        total(side, weight) + controls[1],
-        n_draws(side, ~comparison.is_among_controls[chosen]) + comparison.control_draws[chosen],
-        None,
-    )
-    own = pooled
-    for grouping in reversed(cohorts):
-        cohort = crossed(side, grouping)
-        size = total(cohort, paths.count[classes]) if count_units else n_draws(cohort)
-        own = Centring.around(total(cohort, change), total(cohort, weight), size, own)
-    return own, Centring.around(*controls, comparison.control_draws[chosen], pooled)

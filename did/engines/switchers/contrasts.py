@@ -1,47 +1,51 @@
-"""Build parameters out of switchers' gaps, together with their joint covariance.
-
-All weights and denominators are held fixed, as in did_multiplegt_dyn: inference is conditional on
-the design, and conservative where effects differ between the units of a cohort.
-"""
+"""Parameters that are weighted sums of switchers' gaps to their controls."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from did.data.panel import Panel
-from did.engines.switchers.columns import Columns, Outcomes
-from did.engines.switchers.comparison import Comparison, Roles, Span, centrings, compare
-from did.engines.switchers.covariates import Adjustment
+from did.engines.switchers.columns import Outcomes
+from did.engines.switchers.comparison import Comparison, Roles, Span, compare
 from did.errors import Note, counted, listing
-from did.inference.bootstrap import Bootstrap
 from did.inference.estimates import Estimates, Sampling
-from did.inference.influence import Recomputed
-from did.numerics import Array, Matrix
-from did.numerics.matrices import assemble, dense
-from did.progress import track
+from did.numerics import Array
 
-Entry = tuple[Array, Array, Array]
+
+@dataclass(frozen=True)
+class Term:
+    """Each ``chosen`` class of a comparison adds ``coefficient`` × its gap to its ``parameter``.
+
+    Switchers are expected to change alike if they agree in their first ``cohort_length`` doses.
+    """
+
+    comparison: Comparison
+    chosen: Array
+    parameter: Array
+    coefficient: Array
+    cohort_length: int
+
+    @property
+    def classes(self) -> Array:
+        return np.asarray(self.comparison.classes[self.chosen])
+
+    @property
+    def covariate_gaps(self) -> Array:
+        return self.comparison.covariate_gaps[:, self.chosen]
 
 
 class Contrasts:
-    """Parameters are opened with ``new`` and filled with ``add``.
-
-    ``as_in_r`` departs twice from the delta method, as did_multiplegt_dyn does: θ's error counts
-    only at horizons two short of the stratum's last period, and each unit takes θ/G off θ's score.
+    """Parameters are opened with ``new`` and filled with ``add``. Their ``terms`` are kept, since
+    the scores follow from them.
     """
 
-    def __init__(self, outcomes: Outcomes, never_only: bool, as_in_r: bool) -> None:
-        self.outcomes, self.paths, self.as_in_r = outcomes, outcomes.paths, as_in_r
-        self._unadjusted = np.zeros(len(self.paths.count), dtype=bool)
+    def __init__(self, outcomes: Outcomes, never_only: bool) -> None:
+        self.outcomes, self.paths = outcomes, outcomes.paths
         self.roles = Roles(outcomes.paths, never_only)
         self.values = np.zeros(0)
+        self.terms: dict[Span, list[Term]] = {}
         self._comparisons: dict[Span, Comparison] = {}
-        self._entries: dict[Span, list[Entry]] = {}
-        self._covariate_entries: list[Entry] = []
 
     def compare(self, span: Span) -> Comparison:
         if span not in self._comparisons:
@@ -54,52 +58,25 @@ class Contrasts:
         marked[self.compare(span).classes] = True
         return marked
 
-    def new(self, size: int) -> int:
-        """Open some parameters and return the number of the first."""
+    def new(self, size: int) -> Array:
+        """Open some parameters and return their numbers."""
+        numbers = len(self.values) + np.arange(size)
         self.values = np.append(self.values, np.zeros(size))
-        return len(self.values) - size
+        return numbers
 
-    def add(
-        self,
-        comparison: Comparison,
-        chosen: Array,
-        parameter: Array,
-        coefficient: Array,
-        cohorts: list[Array],
-        count_units: bool = False,
-    ) -> None:
-        """Add coefficient × gap of each chosen class to its parameter. See ``centrings``."""
-        classes, place = comparison.classes[chosen], comparison.place[chosen]
-        np.add.at(self.values, parameter, coefficient * comparison.gap[chosen])
-        own, control = centrings(self.roles, comparison, chosen, cohorts, count_units)
-        on_own = coefficient * own.factor
-        on_controls = (
-            -coefficient * control.factor * (comparison.weight / comparison.control_weight)[chosen]
-        )
-        n_places, n_classes = comparison.n_places, len(self.paths.count)
-        # Classes of one place and parameter share their controls' entries.
-        _, first, pair = np.unique(
-            parameter * n_places + place, return_index=True, return_inverse=True
-        )
-        on_centres = np.bincount(pair, -on_controls * control.centre)
-        self._entries.setdefault(comparison.span, []).extend([
-            (place[first], parameter[first], np.bincount(pair, on_controls)),
-            (n_places + place[first], parameter[first], on_centres),
-            (2 * n_places + classes, parameter, on_own),
-            (2 * n_places + n_classes + classes, parameter, -on_own * own.centre),
-        ])  # fmt: skip
-        if adjustment := self.outcomes.adjustment:
-            counts = (comparison.span.horizon < self.paths.last[classes]) | (not self.as_in_r)
-            gaps, level = comparison.covariate_gaps[:, chosen], adjustment.level[classes]
-            rows = level * len(gaps) + np.arange(len(gaps))[:, None]
-            self._covariate_entries.append((rows, parameter, -coefficient * counts * gaps))
-            rounding = self.outcomes.rounding * np.abs(self.paths.scale).max()
-            self._unadjusted[classes] |= adjustment.cannot_adjust(level, gaps, rounding)
+    def add(self, term: Term) -> None:
+        np.add.at(self.values, term.parameter, term.coefficient * term.comparison.gap[term.chosen])
+        self.terms.setdefault(term.comparison.span, []).append(term)
+
+    def estimates(self, sampling: Sampling) -> Estimates:
+        return Estimates.of_parameters(self.values, len(self.values), sampling)
 
     def caveats(self) -> list[Note]:
-        if not (count := self.paths.count[self._unadjusted].sum()):
+        unadjusted = self._unadjusted()
+        count = self.paths.count[unadjusted].sum()
+        if not count:
             return []
-        firsts = listing([f"{own:g}" for own in np.unique(self.paths.baseline[self._unadjusted])])
+        firsts = listing([f"{first:g}" for first in np.unique(self.paths.baseline[unadjusted])])
         message = (
             f"The adjustment is incomplete for {counted(count, 'switcher')} (first treatments "
             f"{firsts}): too few of their controls vary to fit every slope, which biases the "
@@ -107,80 +84,16 @@ class Contrasts:
         )
         return [Note("unadjusted", message)]
 
-    def estimates(self, panel: Panel, bootstrap: Bootstrap | None) -> Estimates:
-        """Close the list of parameters."""
-        size, n_classes = len(self.values), len(self.paths.count)
-        adjustment = self.outcomes.adjustment
-        loadings = {}
-        while self._entries:
-            span, entries = self._entries.popitem()
-            n_features = 2 * (self._comparisons[span].n_places + n_classes)
-            loadings[span] = assemble(entries, (n_features, size)).tocsc()
-        on_theta = assemble(
-            self._covariate_entries, (adjustment.theta.size if adjustment else 0, size)
-        )
-        nobody = np.zeros(0, dtype=np.intp)
-        influence = _Influence(
-            panel.clusters[0].size,
-            bootstrap,
-            Roles(replace(self.paths, of_unit=nobody), self.roles.never_only),
-            self.outcomes.scores,
-            loadings,
-            adjustment and replace(adjustment, influence=nobody),
-            on_theta,
-            self.as_in_r,
-        )
-        return Estimates.of_parameters(self.values, size, Sampling(influence, panel.n_clusters))
-
-
-@dataclass(frozen=True)
-class _Influence(Recomputed):
-    roles: Roles
-    columns: Columns
-    loadings: dict[Span, Matrix]
-    adjustment: Adjustment | None
-    on_theta: Matrix
-    as_in_r: bool
-
-    def blocks(self, gradient: Matrix) -> Iterator[tuple[Array, Array | None]]:
-        total = np.zeros((gradient.shape[1], len(self.columns.of_class)))
-        gradient = sparse.csc_array(gradient)
-        for span in track(self.loadings, "Standard errors"):
-            loaded = self.loadings[span] @ gradient
-            if len(used := np.flatnonzero(np.diff(loaded.indptr))):
-                total[used] += self._of_span(span, loaded[:, used].toarray().T)
-        if self.adjustment:
-            total += self._of_covariates(self.adjustment, dense(self.on_theta @ gradient))
-        cluster = self.roles.paths.cluster
-        yield total, None if cluster is None else cluster[self.columns.of_class]
-
-    def _of_span(self, span: Span, loaded: Array) -> Array:
-        paths, columns, periods = self.roles.paths, self.columns, self.roles.periods(span)
-        n_classes, of_class = len(paths.count), columns.of_class
-        on_controls = loaded[:, : -2 * n_classes].reshape(len(loaded), 2, -1, len(periods))
-        weights = self.roles.controls(span, periods).take(of_class, axis=1)
-        changes = span.change(columns.outcome, periods) * weights
-        total = np.empty((len(loaded), len(of_class)))
-        starts = np.searchsorted(paths.stratum[of_class], np.arange(on_controls.shape[2]))
-        for stratum, run in enumerate(map(slice, starts, [*starts[1:], None])):
-            total[:, run] = on_controls[:, 0, stratum] @ changes[:, run]
-            total[:, run] += on_controls[:, 1, stratum] @ weights[:, run] * columns.mass[run]
-        classes, period, scale = self.roles.switchers(span)
-        position = np.full(n_classes, -1)
-        position[classes] = np.arange(len(classes))
-        own = np.flatnonzero(position[of_class] >= 0)
-        period, scale = period[position[of_class[own]]], scale[position[of_class[own]]]
-        change = columns.outcome[period - span.end, own] - columns.outcome[period - span.start, own]
-        on_change, on_mass = (loaded[:, of_class[own] - at * n_classes] for at in (2, 1))
-        total[:, own] += scale * (on_change * change + on_mass * columns.mass[own])
-        return total
-
-    def _of_covariates(self, adjustment: Adjustment, loaded: Array) -> Array:
-        """Each unit moves its own level's θ, and in R also takes θ/G off every level's."""
-        columns, by_level = self.columns, loaded.reshape(*adjustment.theta.shape, -1)
-        shared = adjustment.theta.ravel() @ loaded / self.roles.paths.count.sum()
-        total = -np.outer(shared * self.as_in_r, columns.count)
-        level = adjustment.level[columns.of_class]
-        for at, scores in enumerate(columns.on_theta):
-            total += by_level[level, at].T * scores
-        return total
+    def _unadjusted(self) -> Array:
+        """Mark the classes whose covariates moved in a way that no fitted slope accounts for."""
+        marked, adjustment = np.zeros(len(self.paths.count), dtype=bool), self.outcomes.adjustment
+        if adjustment is None:
+            return marked
+        rounding = self.outcomes.rounding * np.abs(self.paths.scale).max()
+        for terms in self.terms.values():
+            for term in terms:
+                level = adjustment.level[term.classes]
+                marked[term.classes] |= adjustment.cannot_adjust(
+                    level, term.covariate_gaps, rounding
+                )
+        return marked

@@ -1,4 +1,9 @@
-"""The cost-benefit ratios δ+ and δ− (section 3.1): total effect over total dose, discounted."""
+"""The cost-benefit ratios δ+ and δ− (section 3.1): total effect over total dose, discounted.
+
+    δ = Σ βᵗ·N·DID(g, ℓ) / Σ βᵗ·N·(D(g, t) − D(g, 1)),
+
+over the switchers g of one direction and their horizons ℓ, with t the period and N the weight.
+"""
 
 from __future__ import annotations
 
@@ -30,34 +35,35 @@ class Ratio:
 
 
 def add_ratios(study: EventStudy, effects: list[Row]) -> list[Ratio]:
-    paths, ratios = study.contrasts.paths, []
-    for side, sign in SIDES.items():
-        own = [(row, paths.sign[row.classes] == sign) for row in effects]
-        own = [(row, on_side) for row, on_side in own if on_side.any()]
-        dose = sum(
-            sign * (row.weight * paths.dose_at(row.classes, row.event))[on].sum() for row, on in own
-        )
-        if not dose:
-            continue
-        parameter, compared = study.contrasts.new(1), np.zeros_like(paths.seen)
-        for row, on_side in own:
-            chosen = np.flatnonzero(row.chosen)[on_side]
-            period = row.comparison.period[chosen]
-            study.add(
-                row.comparison,
-                chosen,
-                np.full(len(chosen), parameter),
-                sign * study.discount**period / dose,
-            )
-            compared[row.classes[on_side], period] = True
-        weight = sum(row.weight[on_side].sum() for row, on_side in own)
-        ratios.append(Ratio(side, parameter, float(dose), float(weight), compared))
-    return ratios
+    """Add a parameter for each direction whose doses do not cancel."""
+    ratios = (_add_ratio(study, effects, side) for side in SIDES)
+    return [ratio for ratio in ratios if ratio]
+
+
+def _add_ratio(study: EventStudy, effects: list[Row], side: str) -> Ratio | None:
+    paths, sign = study.contrasts.paths, SIDES[side]
+    marked = [(row, paths.sign[row.classes] == sign) for row in effects]
+    marked = [(row, on_side) for row, on_side in marked if on_side.any()]
+    dose, weight = 0.0, 0.0
+    for row, on_side in marked:
+        dose += sign * (row.weight * paths.dose_at(row.classes, row.event))[on_side].sum()
+        weight += row.weight[on_side].sum()
+    if not dose:
+        return None
+    (parameter,) = study.contrasts.new(1)
+    compared = np.zeros_like(paths.seen)
+    for row, on_side in marked:
+        chosen = np.flatnonzero(row.chosen)[on_side]
+        period = row.comparison.period[chosen]
+        coefficient = sign * study.discount**period / dose
+        study.add(row.comparison, chosen, np.full(len(chosen), parameter), coefficient)
+        compared[row.classes[on_side], period] = True
+    return Ratio(side, parameter, dose=float(dose), weight=float(weight), compared=compared)
 
 
 def average_shares(ratios: list[Ratio], as_in_paper: bool) -> Array:
     """The paper weighs the directions by their mean dose, did_multiplegt_dyn by their total."""
-    sizes = np.array([own.dose / (own.weight if as_in_paper else 1) for own in ratios])
+    sizes = np.array([ratio.dose / ratio.weight if as_in_paper else ratio.dose for ratio in ratios])
     return np.asarray(sizes / sizes.sum())
 
 
@@ -75,19 +81,17 @@ def truncation_table(
     discounted = paths.scale * study.discount ** np.arange(paths.n_periods)
     weight = discounted * study.contrasts.outcomes.sums.mass[:, None]
     has_switched = np.arange(paths.n_periods) >= paths.switch[:, None]
-    for own in ratios:
-        sign = SIDES[own.side]
+    for ratio in ratios:
+        sign = SIDES[ratio.side]
         affected = paths.present & has_switched & (paths.sign == sign)[:, None]
         whole = sign * np.sum(weight * paths.dose * affected)
-        row = {"switchers": own.side, "share_kept": own.dose / whole}
+        row = {"switchers": ratio.side, "share_kept": ratio.dose / whole}
         if outcome_range:
-            left = (affected & ~own.compared)[paths.of_unit] * histories.weights
+            left = (affected & ~ratio.compared)[paths.of_unit] * histories.weights
             left = left * study.discount ** np.arange(paths.n_periods)
-            known = study.contrasts.values[own.parameter] * own.dose
+            known = study.contrasts.values[ratio.parameter] * ratio.dose
             ends = [known + sign * np.sum(left * (histories.outcome - y)) for y in outcome_range]
-            row |= dict(
-                zip(("bound_low", "bound_high"), sorted(np.divide(ends, whole)), strict=True)
-            )
+            row["bound_low"], row["bound_high"] = sorted(np.divide(ends, whole))
         rows.append(row)
     return pd.DataFrame(rows)
 

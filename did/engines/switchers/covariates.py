@@ -7,10 +7,11 @@ the units yet to switch, with period effects. Every comparison then uses Y − X
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from did.engines.switchers.paths import Paths
+from did.engines.switchers.paths import Paths, first_treatment_levels
 from did.numerics import Array, across
 from did.numerics.codes import group_members
 from did.numerics.matrices import ratio
@@ -32,43 +33,55 @@ class Adjustment:
     def cannot_adjust(self, level: Array, gaps: Array, rounding: Array) -> Array:
         """Mark the columns of ``gaps`` (covariates × classes) that lie outside their reach."""
         marked = np.zeros(len(level), dtype=bool)
-        for own in self.reach.keys() & set(level.tolist()):
-            reach, gap = self.reach[own], gaps[:, level == own]
+        for deficient in self.reach.keys() & set(level.tolist()):
+            reach, gap = self.reach[deficient], gaps[:, level == deficient]
             slack = 1e-6 * (np.abs(gap) + np.abs(reach) @ np.abs(gap)) + rounding[:, None]
-            marked[level == own] = np.any(np.abs(gap - reach @ gap) > slack, axis=0)
+            marked[level == deficient] = np.any(np.abs(gap - reach @ gap) > slack, axis=0)
         return marked
+
+
+class _Slopes(NamedTuple):
+    """One level's regression. ``scores`` is each row's effect on ``theta``."""
+
+    theta: Array
+    scores: Array
+    varies: Array
+    reach: Array
 
 
 def fit_covariates(
     paths: Paths, outcome: Array, covariates: list[Array], weights: Array, pooled: bool
 ) -> Adjustment:
-    level = np.unique(paths.baseline * (not pooled), return_inverse=True)[1]
+    """Fit θ for each first treatment or, if ``pooled``, once for all."""
+    level = first_treatment_levels(paths.baseline, pooled)
+    n_levels, n_units, n_covariates = level.max() + 1, len(outcome), len(covariates)
     later = np.arange(1, paths.n_periods)
     waiting = paths.seen[:, 1:] & paths.seen[:, :-1] & (later < paths.switch[:, None])
     weights = np.broadcast_to(weights, outcome.shape)
-    unit, before = np.nonzero(waiting[paths.of_unit] & (weights[:, 1:] > 0))
-    theta = np.zeros((level.max() + 1, len(covariates)))
-    influence, varies = np.zeros((len(outcome), len(covariates))), np.zeros(len(covariates), bool)
-    reach = {own: np.zeros((len(covariates),) * 2) for own in range(len(theta))}
-    for own, rows in enumerate(group_members(level[paths.of_unit[unit]], len(theta))):
+    units, before = np.nonzero(waiting[paths.of_unit] & (weights[:, 1:] > 0))
+
+    theta, influence = np.zeros((n_levels, n_covariates)), np.zeros((n_units, n_covariates))
+    varies, reach = np.zeros(n_covariates, dtype=bool), {}
+    for code, rows in enumerate(group_members(level[paths.of_unit[units]], n_levels)):
         if not across.anywhere(len(rows)):
+            reach[code] = np.zeros((n_covariates, n_covariates))
             continue
-        at, period = unit[rows], before[rows] + 1
-        changes = np.array([v[at, period] - v[at, period - 1] for v in (*covariates, outcome)])
-        cell = across.crossed(paths.stratum[paths.of_unit[at]], period)
-        theta[own], scores, moves, reach[own] = _regress(changes, weights[at, period], cell, period)
-        influence += np.array([np.bincount(at, score, len(outcome)) for score in scores]).T
-        varies |= moves
-    reach = {at: own for at, own in reach.items() if np.trace(own) < len(own) - 0.5}
-    return Adjustment(level, theta, influence, varies, reach)
+        unit, period = units[rows], before[rows] + 1
+        changes = np.array([v[unit, period] - v[unit, period - 1] for v in (*covariates, outcome)])
+        cell = across.crossed(paths.stratum[paths.of_unit[unit]], period)
+        slopes = _regress(changes, weights[unit, period], cell, period)
+        theta[code] = slopes.theta
+        influence += np.array([np.bincount(unit, score, n_units) for score in slopes.scores]).T
+        varies |= slopes.varies
+        if np.trace(slopes.reach) < n_covariates - 0.5:  # a projection's trace is its rank
+            reach[code] = slopes.reach
+    return Adjustment(level=level, theta=theta, influence=influence, varies=varies, reach=reach)
 
 
-def _regress(
-    changes: Array, weight: Array, cell: Array, period: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Return the coefficients, each row's effect on them, which covariates vary, and the reach."""
+def _regress(changes: Array, weight: Array, cell: Array, period: Array) -> _Slopes:
+    """Regress the last row of ``changes`` on the others, with an effect for each cell."""
     total = across.bincount(cell, weight)
-    net = np.array([own - (across.bincount(cell, weight * own) / total)[cell] for own in changes])
+    net = np.array([row - (across.bincount(cell, weight * row) / total)[cell] for row in changes])
     x, y = net[:-1], net[-1]
     gram, cross = across.total(((x * weight) @ x.T, x @ (weight * y)))
     varies = np.diag(gram) > 1e-20 * across.total(changes[:-1] ** 2 @ weight)
@@ -78,4 +91,9 @@ def _regress(
     theta = bread @ cross
     size = across.bincount(period)[period]
     residual = (y - theta @ x) * np.sqrt(ratio(size, size - 1, otherwise=1))
-    return theta, bread @ (x * weight * residual), varies, (gram * varies[:, None]) @ bread
+    return _Slopes(
+        theta=theta,
+        scores=bread @ (x * weight * residual),
+        varies=varies,
+        reach=(gram * varies[:, None]) @ bread,
+    )

@@ -1,7 +1,16 @@
-"""DID_ℓ (de Chaisemartin and D'Haultfœuille): effects of having first switched ℓ periods ago.
+"""DID_ℓ: the effect of having first switched ℓ periods ago.
 
-Each switcher is compared with the units that had its first treatment and have not yet left it.
-The treatment may turn off again and take any values, and its lags may affect the outcome.
+For a unit g whose treatment first changes in period F, the estimand is the outcome at F − 1 + ℓ
+less what it would have been had the treatment stayed at its first value. DID(g, ℓ) compares g's
+change since F − 1 with that of the units that had its first treatment and have not yet left it:
+
+    DID_ℓ = Σ_g S_g·N_g·DID(g, ℓ) / Σ_g N_g,
+
+with N the weight, and S +1 for a treatment that rises and −1 for one that falls. The treatment may
+turn off again and take any values, and its lags may affect the outcome.
+
+De Chaisemartin and D'Haultfœuille, "Difference-in-Differences Estimators of Intertemporal Treatment
+Effects". Defaults follow their did_multiplegt_dyn.
 """
 
 from __future__ import annotations
@@ -11,6 +20,7 @@ from functools import partial
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from did.data.panel import Panel
 from did.engines.base import REFITS, Fit, Table
@@ -18,13 +28,14 @@ from did.engines.notes import shortfall
 from did.engines.reading import ABSORBING, NOT_ABSORBING
 from did.engines.switchers import cost_benefit, tables
 from did.engines.switchers.comparison import Span
-from did.engines.switchers.cost_benefit import Ratio
-from did.engines.switchers.event_study import EventStudy, Row, joined_cells
+from did.engines.switchers.estimated import Estimated
+from did.engines.switchers.event_study import EventStudy, Row
+from did.engines.switchers.evidence import SwitcherScores
 from did.engines.switchers.histories import Histories, has_unit_trends, read_histories
 from did.engines.switchers.options import EVENT_TIME, OnFirstSwitches, dose_unit, few_switchers
 from did.engines.switchers.paths import Paths
 from did.engines.switchers.predictors import predicted_effects
-from did.engines.switchers.resampling import resampled
+from did.engines.switchers.resampling import Redrawn
 from did.engines.switchers.treatments import within_one_spell
 from did.engines.thin_samples import FEW_ON_A_SIDE, few_clusters
 from did.engines.traits import Traits, placed
@@ -33,8 +44,9 @@ from did.inference.aggregation import pooled
 from did.inference.cells import CellModel
 from did.inference.estimates import Estimates
 from did.inference.evidence import Offer
+from did.inference.variances.base import Variance
+from did.inference.variances.clustered import Clustered
 from did.numerics import Array, across
-from did.progress import track
 
 _ERRORS_OF_R = Note(
     "adjusted errors",
@@ -120,8 +132,12 @@ class DidL(OnFirstSwitches):
     predictors: str | None = None
 
     def __post_init__(self) -> None:
-        if self.vcov == "bootstrap" and self.bootstrap is None:
+        if self._refits and self.bootstrap is None:
             object.__setattr__(self, "bootstrap", REFITS)
+
+    @property
+    def _refits(self) -> bool:
+        return Offer.RESAMPLING in self.variance.needs
 
     def check(self) -> None:
         super().check()
@@ -129,9 +145,9 @@ class DidL(OnFirstSwitches):
             raise DidError(f"paths must be 1 or more, or a share below 1; got {self.paths}.")
         if self.spell != "before" and not self.other_treatments:
             raise DidError("spell= chooses among the spells of other_treatments=.")
-        if self.vcov == "bootstrap" and (self.by or self.paths or self.multiplier != "rademacher"):
-            raise DidError("vcov='bootstrap' cannot be combined with by=, paths= or multiplier=.")
-        if self.continuous and (self.paths or self.vcov == "path"):
+        if self._refits and (self.by or self.paths):
+            raise DidError("vcov='bootstrap' cannot be combined with by= or paths=.")
+        if self.continuous and (self.paths or Offer.PATH_SCORES in self.variance.needs):
             raise DidError("With continuous=, no two units share a path: drop paths= and vcov=.")
 
     def prepare(self, panel: Panel) -> Panel:
@@ -140,97 +156,60 @@ class DidL(OnFirstSwitches):
             raise DidError("Unit trends rule out discount=, outcome_range= and base='varying'.")
         if self.predictors and (trends or adjusted or self.normalized):
             raise DidError("predictors= takes no covariates, trends, continuous= or normalized=.")
-        if self.vcov == "delta" and not adjusted:
+        if Offer.FIRST_STEP in self.variance.needs and not adjusted:
             raise DidError("vcov='delta' applies to covariates and continuous=; leave it out.")
-        if adjusted and self.vcov in ("cluster", "path"):
+        if adjusted and self.variance.needs in Offer.SCORES | Offer.PATH_SCORES:
             panel = panel.noting(_ERRORS_OF_R)
-        return super().prepare(
-            within_one_spell(panel, self.spell) if self.other_treatments else panel
-        )
+        if self.other_treatments:
+            panel = within_one_spell(panel, self.spell)
+        return super().prepare(panel)
 
     def estimate(self, panel: Panel) -> Fit:
         histories = read_histories(panel, self.name)
         if self.outcome_range:
             cost_benefit.require_in_range(histories, self.outcome_range, panel.spec.outcome)
-        if self.vcov != "bootstrap":
-            return self._fit(panel, histories)
-        whole = replace(self, vcov="cluster", bootstrap=None)
-        refit = partial(replace(whole, predictors=None, outcome_range=None)._fit, panel)
-        fit = whole._fit(panel, histories)
-        return resampled(fit, histories, refit, self.bootstrap or REFITS, self.seed)
+        estimated = self._estimated(panel, histories)
+        if not self._refits:
+            return self._fit(estimated, self.variance)
+        redrawn = Redrawn(estimated, refit=partial(self._estimated, panel))
+        uncertainty = self.variance.measure(redrawn)
+        return redrawn.applied_to(self._fit(estimated, Clustered()), uncertainty)
 
-    def _fit(self, panel: Panel, histories: Histories) -> Fit:
+    def _estimated(self, panel: Panel, histories: Histories) -> Estimated:
+        """Find the switchers, compare them with their controls, and average by horizon."""
         rules = replace(
             self.rules, pool_baselines=bool(self.continuous), lags=self.lags, discount=self.discount
         )
-        panel, contrasts = self.contrasts(
-            panel, histories, rules, self.continuous, self.vcov != "delta"
-        )
-        paths, times = contrasts.paths, panel.index.timeline.points[histories.periods]
+        panel, contrasts = self.contrasts(panel, histories, rules, self.continuous)
         study = EventStudy(
-            contrasts, times, self.normalized, self.discount or 1.0, has_unit_trends(panel),
-            by_path=self.vcov == "path", pooled=bool(self.continuous),
-        )  # fmt: skip
-        effects, placebos, notes = self._rows(panel, study)
-        rows = [*effects, *placebos]
-        cells = joined_cells(rows, self.base == "universal", times)
-        contrasts.new(len(cells) - len(contrasts.values))
+            contrasts=contrasts,
+            times=panel.index.timeline.points[histories.periods],
+            normalized=self.normalized,
+            discount=self.discount or 1.0,
+            trends=has_unit_trends(panel),
+            pooled=bool(self.continuous),
+        )
+        effects, selected, effect_notes = self._effects(panel, study)
+        placebos, placebo_notes = self._placebos(study, selected, effects[-1].event + 1)
+        cells = study.cells([*effects, *placebos], with_reference=self.base == "universal")
         ratios = [] if study.trends else cost_benefit.add_ratios(study, effects)
-        by_path = None
-        if self.paths:
-            by_path = tables.effects_by_path(study, effects, self.on_side(paths.sign), self.paths)
-        every = contrasts.estimates(panel, self.resampling)
-        overall, extras = self._cost_benefit(study, histories, ratios, every)
-        extras = {"counts": Table(tables.counts_table(paths, rows))} | extras
-        if self.normalized:
-            extras["lag_weights"] = Table(tables.lag_weights(paths, effects))
-            notes += _absent_doses(panel, histories)
-        if by_path:
-            extras["paths"] = Table(by_path[0], every.combine(by_path[1]), shown=True)
-        if self.predictors:
-            frame = predicted_effects(panel, histories, paths, rows, self.alpha)
-            extras["predictors"] = Table(frame, shown=True)
-        fewest = min(row.cells.n_treated.sum() for row in rows)
-        controls = min(row.cells.n_control.sum() for row in effects)
-        if controls < FEW_ON_A_SIDE and all(note.kind != "few units" for note in panel.notes):
-            message = f"Some effects have only {counted(controls, 'control')}; intervals are rough."
-            notes.append(Note("few units", message))
-        model = CellModel(cells, len(every), panel.span, counts_periods=times)
-        # With unit trends and weights that vary, a row's terms weigh the cohorts unequally.
-        is_pooled = study.trends and paths.scale.shape[1] > 1
-        model, sampling = pooled(model, every.sampling) if is_pooled else (model, every.sampling)
-        return Fit(
-            panel.noting(
-                *notes, *contrasts.caveats(), *few_switchers(fewest), *few_clusters(panel)
-            ),
-            model,
-            sampling,
-            self._wording(panel, paths),
-            overall=overall,
-            overall_name="Total effect",
-            overall_meaning=self._meaning(panel, study, effects, bool(ratios)),
-            extras=extras,
-            tests_effects=True,
+        return Estimated(
+            panel=panel.noting(*effect_notes, *placebo_notes),
+            histories=histories,
+            study=study,
+            effects=effects,
+            placebos=placebos,
+            cells=cells,
+            ratios=ratios,
+            ratio_shares=cost_benefit.average_shares(ratios, as_in_paper=bool(self.discount)),
         )
 
-    def _cost_benefit(
-        self, study: EventStudy, histories: Histories, ratios: list[Ratio], every: Estimates
-    ) -> tuple[Estimates, dict[str, Table]]:
-        """Return the average total effect, and the table of its two directions."""
-        if not ratios:
-            return every.take(np.array([0])).blanked(), {}
-        own = every.take(np.array([ratio.parameter for ratio in ratios]))
-        keys = cost_benefit.truncation_table(study, histories, ratios, self.outcome_range)
-        table = Table(keys, own, shown=bool(self.discount or self.outcome_range))
-        shares = cost_benefit.average_shares(ratios, as_in_paper=bool(self.discount))
-        return own.combine(shares[:, None]), {"cost_benefit": table}
-
-    def _rows(self, panel: Panel, study: EventStudy) -> tuple[list[Row], list[Row], list[Note]]:
+    def _effects(self, panel: Panel, study: EventStudy) -> tuple[list[Row], Array, list[Note]]:
+        """Return the effects' rows, and the classes of switchers that they may use."""
         paths = study.contrasts.paths
         selected, most = self.on_side(paths.sign), paths.n_periods - 1
-        spans = study.feasible(
-            [Span.effect(h + 1) for h in range(min(self.effects or most, most))], selected
-        )
+        horizons = range(1, min(self.effects or most, most) + 1)
+        spans = study.feasible([Span.effect(horizon) for horizon in horizons], selected)
         if not spans:
             raise self.no_switchers(panel)
         notes = study.shortfall("effect", self.effects, len(spans), Span.effect(len(spans) + 1))
@@ -238,23 +217,84 @@ class DidL(OnFirstSwitches):
             selected = selected & np.all([study.contrasts.matched(span) for span in spans], axis=0)
             if not selected.any():
                 raise panel.error(f"No switcher has all {len(spans)} effects. Ask for fewer.")
-        effects = self._made(study, dict(enumerate(spans)), selected)
+        return study.rows(dict(enumerate(spans)), selected), selected, notes
+
+    def _placebos(
+        self, study: EventStudy, selected: Array, n_effects: int
+    ) -> tuple[list[Row], list[Note]]:
         is_long = self.base == "universal"
-        make, limit = (Span.placebo, len(spans)) if is_long else (Span.one_period_placebo, most)
+        make = Span.placebo if is_long else Span.one_period_placebo
+        limit = n_effects if is_long else study.contrasts.paths.n_periods - 1
         wanted = limit if self.placebos is None else min(self.placebos, limit)
-        leads = study.feasible([make(k + 1) for k in range(wanted)], selected)
-        if len(leads) == limit < (self.placebos or 0) and is_long:
-            notes += shortfall("placebo", self.placebos, limit, "they mirror the effects")
+        leads = study.feasible([make(k) for k in range(1, wanted + 1)], selected)
+        if is_long and len(leads) == limit < (self.placebos or 0):
+            notes = shortfall("placebo", self.placebos, limit, "they mirror the effects")
         else:
-            notes += study.shortfall("placebo", self.placebos, len(leads), make(len(leads) + 1))
+            notes = study.shortfall("placebo", self.placebos, len(leads), make(len(leads) + 1))
         if self.same_switchers == "placebos":
             selected = selected & study.seen_before(len(leads))
-        events = {-k - is_long: span for k, span in enumerate(leads, start=1)}
-        return effects, self._made(study, events, selected), notes
+        first_event = -2 if is_long else -1
+        return study.rows({first_event - k: span for k, span in enumerate(leads)}, selected), notes
 
-    def _made(self, study: EventStudy, spans: dict[int, Span], selected: Array) -> list[Row]:
-        rows = (study.row(event, spans[event], selected) for event in track(spans, "DID_ℓ"))
-        return [row for row in rows if row]
+    def _fit(self, estimated: Estimated, variance: Variance) -> Fit:
+        panel, study, contrasts = estimated.panel, estimated.study, estimated.study.contrasts
+        by_path = None
+        if self.paths:
+            used = self.on_side(contrasts.paths.sign)
+            by_path = tables.effects_by_path(study, estimated.effects, used, self.paths)
+        scores = SwitcherScores(contrasts, panel, variance.multipliers, as_in_r=True)
+        parameters = contrasts.estimates(variance.measure(scores).sampling)
+        overall = parameters.take(np.array([0])).blanked()
+        if estimated.ratios:
+            overall = estimated.ratios_among(parameters).combine(estimated.ratio_shares[:, None])
+        model = CellModel(estimated.cells, len(parameters), panel.span, counts_periods=study.times)
+        sampling = parameters.sampling
+        # With unit trends and weights that vary, a row's terms weigh the cohorts unequally.
+        if study.trends and contrasts.paths.scale.shape[1] > 1:
+            model, sampling = pooled(model, sampling)
+        return Fit(
+            extras=self._tables(estimated, parameters, by_path),
+            panel=panel.noting(*self._caveats(estimated)),
+            model=model,
+            sampling=sampling,
+            facts=self._wording(panel, contrasts.paths),
+            overall=overall,
+            overall_name="Total effect",
+            overall_meaning=self._meaning(estimated),
+            tests_effects=True,
+        )
+
+    def _tables(
+        self, estimated: Estimated, parameters: Estimates, by_path: tables.PathEffects | None
+    ) -> dict[str, Table]:
+        study, histories = estimated.study, estimated.histories
+        paths, rows = study.contrasts.paths, estimated.rows
+        extras = {"counts": Table(tables.counts_table(paths, rows))}
+        if estimated.ratios:
+            keys = cost_benefit.truncation_table(
+                study, histories, estimated.ratios, self.outcome_range
+            )
+            shown = bool(self.discount or self.outcome_range)
+            extras["cost_benefit"] = Table(keys, estimated.ratios_among(parameters), shown=shown)
+        if self.normalized:
+            extras["lag_weights"] = Table(tables.lag_weights(paths, estimated.effects))
+        if by_path:
+            extras["paths"] = Table(by_path.keys, parameters.combine(by_path.weights), shown=True)
+        if self.predictors:
+            frame = predicted_effects(estimated.panel, histories, paths, rows, self.alpha)
+            extras["predictors"] = Table(frame, shown=True)
+        return extras
+
+    def _caveats(self, estimated: Estimated) -> list[Note]:
+        panel = estimated.panel
+        notes = _absent_doses(panel, estimated.histories) if self.normalized else []
+        controls = min(row.cells.n_control.sum() for row in estimated.effects)
+        if controls < FEW_ON_A_SIDE and all(note.kind != "few units" for note in panel.notes):
+            message = f"Some effects have only {counted(controls, 'control')}; intervals are rough."
+            notes.append(Note("few units", message))
+        notes += estimated.study.contrasts.caveats()
+        notes += few_switchers(min(row.cells.n_treated.sum() for row in estimated.rows))
+        return [*notes, *few_clusters(panel)]
 
     def _wording(self, panel: Panel, paths: Paths) -> dict[str, str]:
         term = dose_unit(panel)
@@ -265,21 +305,24 @@ class DidL(OnFirstSwitches):
         if self.base == "varying":
             base = "varying: the period before the switch; for a lead, its previous period"
         same = f"a degree-{self.continuous} polynomial in the" if self.continuous else "the same"
-        own = {"Base period": base, "Event time": EVENT_TIME, "Rows": rows}
-        return self.facts(panel, paths, same) | own
+        timing = {"Base period": base, "Event time": EVENT_TIME, "Rows": rows}
+        return self.facts(panel, paths, same) | timing
 
-    def _meaning(self, panel: Panel, study: EventStudy, effects: list[Row], exists: bool) -> str:
-        if not exists:
-            return (
-                "not defined with unit trends" if study.trends else "not defined, as doses cancel"
-            )
+    def _meaning(self, estimated: Estimated) -> str:
+        panel, study, effects = estimated.panel, estimated.study, estimated.effects
+        if study.trends:
+            return "not defined with unit trends"
+        if not estimated.ratios:
+            return "not defined, as doses cancel"
         switchers = sum(row.cells.n_treated.sum() for row in effects)
         meaning = (
             f"average total effect per unit of {dose_unit(panel)}, over "
             f"{switchers:,.0f} switcher-periods; a dose's effects are added up over "
             f"{tables.periods_cumulated(study.contrasts.paths, effects):.4g} periods on average"
         )
-        return meaning + (f", discounted by {self.discount:g} a period" if self.discount else "")
+        if self.discount:
+            meaning += f", discounted by {self.discount:g} a period"
+        return meaning
 
 
 def _absent_doses(panel: Panel, histories: Histories) -> list[Note]:

@@ -1,15 +1,19 @@
 """DID_M: average slopes of all switchers, where past treatment has no effect.
 
-Between each two periods, a unit whose treatment changes by ΔD is compared with those that stay at
-its earlier treatment. With g its change in outcome less theirs, ATS is the mean of g / ΔD and
-WATS = Σ sign(ΔD)·g / Σ|ΔD| (sections 8.4.1 to 8.4.6 of the authors' textbook).
+A switcher's slope is (Y(D_t) − Y(D_{t−1})) / ΔD. Between each two periods, a unit whose treatment
+changes by ΔD is compared with those that stay at its earlier treatment. With g its change in
+outcome less theirs,
+
+    ATS = mean of g / ΔD,    WATS = Σ sign(ΔD)·g / Σ|ΔD|.
+
+De Chaisemartin and D'Haultfœuille (2020), and sections 8.4.1 to 8.4.6 of their textbook.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,6 +34,16 @@ from did.inference.cells import CellModel, Cells
 from did.inference.estimates import Estimates
 from did.inference.ratios import quotient
 from did.numerics import Array
+
+_STAGES = ("reduced form", "first stage")  # the slopes of the outcome, and of the treatment
+
+
+class _Slope(NamedTuple):
+    """One row of the table of slopes, with each unit's influence on it."""
+
+    key: dict[str, Any]
+    estimate: float
+    influence: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,46 +92,52 @@ class DidM(OnSwitchers):
 
     def estimate(self, panel: Panel) -> Fit:
         histories, outcomes, conditions = self._read(panel)
-        panel, keys, slopes, notes = panel.complete(), [], [], []
+        panel, slopes, notes = panel.complete(), [], []
         for lead in range(min(self.placebos + 1, len(histories.periods))):
             steps = find_steps(histories, outcomes, conditions, lead, self.lags)
-            notes += [*self._unmatched(steps), *self._few(steps, histories)] if lead == 0 else []
-            for key, slope in self._slopes(steps, len(histories.outcome)):
-                keys.append({"event": -lead} | key)
-                slopes.append(slope)
-        if not keys or keys[0]["event"]:
+            if lead == 0:
+                notes += [*self._unmatched(steps), *self._few(steps, histories)]
+            slopes += self._slopes(steps, event=-lead, n_units=len(histories.outcome))
+        if not slopes or slopes[0].key["event"] != 0:
             raise self.no_switchers(panel)
-        table = pd.DataFrame(keys)
+        return self._fit(panel.noting(*notes), histories, slopes)
+
+    def _fit(self, panel: Panel, histories: Histories, slopes: list[_Slope]) -> Fit:
+        table = pd.DataFrame([slope.key for slope in slopes])
         is_main = (table["switchers"] == self.switchers) & (table["estimand"] == self.estimand)
         is_row = is_main & (table["stage"] == "reduced form")
         order = np.lexsort((~is_main, ~is_row))  # cells are the first parameters
-        values, influence = (np.array(own)[order] for own in zip(*slopes, strict=True))
-        every, rows = from_influence(self, panel, values, influence), table[is_row]
-        counts = {name: rows[name].to_numpy(float) for name in ("n_treated", "n_control")}
-        cells = Cells.of(rows["event"].to_numpy(), values[: len(rows)], **counts)
+        values = np.array([slopes[k].estimate for k in order])
+        influence = np.array([slopes[k].influence for k in order])
+        estimates = from_influence(self, panel, values, influence).take(np.argsort(order))
+        effects = estimates.take(np.flatnonzero(is_main & (table["event"] == 0)))  # of each stage
+
+        rows = table[is_row]
+        cells = Cells.of(
+            rows["event"].to_numpy(),
+            estimates.values[is_row],
+            n_treated=rows["n_treated"].to_numpy(float),
+            n_control=rows["n_control"].to_numpy(float),
+        )
         times = panel.index.timeline.points[histories.periods]
-        notes += [*self._shortfall(len(rows) - 1), *few_switchers(rows["n_treated"].min())]
-        table = table if self.instrument else table.drop(columns="stage")
-        notes += redundant_covariates(panel)
+        notes = [*self._shortfall(len(rows) - 1), *few_switchers(rows["n_treated"].min())]
+        notes += [*redundant_covariates(panel), *few_clusters(panel)]
+        keys = table if self.instrument else table.drop(columns="stage")
         fit = Fit(
-            panel.noting(*notes, *few_clusters(panel)),
-            CellModel(cells, len(every), panel.span, counts_periods=times),
-            every.sampling,
-            self._facts(panel),
-            overall=every.take(np.array([0])),
+            panel=panel.noting(*notes),
+            model=CellModel(cells, len(estimates), panel.span, counts_periods=times),
+            sampling=estimates.sampling,
+            facts=self._facts(panel),
+            overall=effects.take(np.array([0])),
             overall_name=self.estimand.upper(),
             overall_meaning=f"switchers' mean effect per unit of {dose_unit(panel)}",
-            extras={"slopes": Table(table, every.take(np.argsort(order)))},
+            extras={"slopes": Table(keys, estimates)},
         )
-        return (
-            self._instrumented(fit, every.take(np.array([0, len(rows)])))
-            if self.instrument
-            else fit
-        )
+        return self._instrumented(fit, effects) if self.instrument else fit
 
     def _read(self, panel: Panel) -> tuple[Histories, list[Array], Conditions]:
         """Return the histories of what switches, the outcomes, and what comparisons hold equal."""
-        covariates = {name: panel.index.full(own) for name, own in panel.covariates.items()}
+        covariates = {name: panel.index.full(values) for name, values in panel.covariates.items()}
         if self.instrument:  # the treatment is then a second outcome, and is read as a covariate
             covariates[""] = panel.treatment * 1.0
             design = replace(panel.design, treatment=panel.columns["instrument"])
@@ -128,21 +148,25 @@ class DidM(OnSwitchers):
         conditions = Conditions(doses, histories.others, regressors, self.continuous)
         return histories, [histories.outcome, *doses], conditions
 
-    def _slopes(self, steps: Steps, n_units: int) -> Iterator[tuple[dict[str, Any], Any]]:
-        sign = np.sign(steps.dose) * self.on_side(np.sign(steps.dose))
-        sides = {"both": sign != 0, "in": sign > 0, "out": sign < 0}
-        for side in sides if self.switchers == "both" else [self.switchers]:
-            chosen = sides[side]
-            controls = np.sum((steps.dose == 0) & np.isin(steps.place, steps.place[chosen]))
-            counts = {"n_treated": chosen.sum(), "n_control": controls}
-            for estimand in ("ats", "wats") if chosen.any() else ():
-                for at, stage in enumerate(["reduced form", "first stage"][: len(steps.gaps)]):
-                    key = {"switchers": side, "estimand": estimand, "stage": stage} | counts
-                    yield key, steps.slope(at, chosen, estimand, n_units)
+    def _slopes(self, steps: Steps, event: int, n_units: int) -> Iterator[_Slope]:
+        """Yield ATS and WATS, for each direction and stage."""
+        sides = {"both": steps.dose != 0, "in": steps.dose > 0, "out": steps.dose < 0}
+        if self.switchers != "both":
+            sides = {self.switchers: sides[self.switchers]}
+        for side, chosen in sides.items():
+            if not chosen.any():
+                continue
+            counts = {"n_treated": chosen.sum(), "n_control": steps.stayers_for(chosen).sum()}
+            for estimand in ("ats", "wats"):
+                for outcome, stage in enumerate(_STAGES[: len(steps.gaps)]):
+                    key = {"event": event, "switchers": side, "estimand": estimand, "stage": stage}
+                    yield _Slope(key | counts, *steps.slope(outcome, chosen, estimand, n_units))
 
     def _instrumented(self, fit: Fit, stages: Estimates) -> Fit:
         panel, used = fit.panel, fit.panel.index.full(fit.panel.used)
-        spreads = [np.std(own[used]) for own in (panel.treatment, panel.columns["instrument"])]
+        spreads = [
+            np.std(values[used]) for values in (panel.treatment, panel.columns["instrument"])
+        ]
         require_first_stage(panel, stages.values[1], float(spreads[0] / spreads[1]))
         facts, tables, notes = stage_reports(stages, self.alpha)
         rows = f"the reduced form, per unit of {self.instrument}; details('slopes') has both stages"
@@ -160,11 +184,12 @@ class DidM(OnSwitchers):
         control = f"units that stay at the switcher's earlier {self.instrument or 'treatment'}"
         if self.continuous:
             control = f"stayers, by a degree-{self.continuous} polynomial in earlier treatments"
-        control += f", unchanged for {counted(self.lags, 'period')} before" * bool(self.lags)
-        control += f", with the same unchanged {self.other_treatments}" * bool(
-            self.other_treatments
-        )
-        control += ", adjusted for the covariates' earlier values" * bool(panel.covariates)
+        if self.lags:
+            control += f", unchanged for {counted(self.lags, 'period')} before"
+        if self.other_treatments:
+            control += f", with the same unchanged {self.other_treatments}"
+        if panel.covariates:
+            control += ", adjusted for the covariates' earlier values"
         return {
             "Comparison group": control,
             "Base period": "varying: each period is compared with the one before it",
@@ -174,8 +199,8 @@ class DidM(OnSwitchers):
     def _few(self, steps: Steps, histories: Histories) -> list[Note]:
         cluster = steps.unit if histories.cluster is None else histories.cluster[steps.unit]
         moving = self.on_side(np.sign(steps.dose))
-        staying = (steps.dose == 0) & np.isin(steps.place, steps.place[moving])
-        return few_on_a_side(*(len(np.unique(cluster[own])) for own in (moving, staying)))
+        staying = steps.stayers_for(moving)
+        return few_on_a_side(*(len(np.unique(cluster[side])) for side in (moving, staying)))
 
     def _unmatched(self, steps: Steps) -> list[Note]:
         lost = int(np.sum(self.on_side(np.sign(steps.unmatched))))
@@ -185,6 +210,6 @@ class DidM(OnSwitchers):
         )
         return [Note("no stayers", message, cells=lost)] if lost else []
 
-    def _shortfall(self, found: int) -> list[Note]:
+    def _shortfall(self, obtained: int) -> list[Note]:
         wanted = None if self.placebos == DidM.placebos else self.placebos
-        return shortfall("placebo", wanted, found, "no units stood still for longer")
+        return shortfall("placebo", wanted, obtained, "no units stood still for longer")

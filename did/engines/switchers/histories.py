@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -55,44 +56,68 @@ def has_unit_trends(panel: Panel) -> bool:
 
 def read_histories(panel: Panel, method: str) -> Histories:
     index, way, periods = panel.index, panel.clusters[0], panel.periods
-    weights = np.where(not_finite(panel.weights), 0, panel.weights)
-    exists, columns = panel.used, [panel.outcome, panel.treatment, *panel.covariates.values()]
-    columns += panel.other_treatments.values()
-    if not index.is_grid:
-        cells = Collapse(panel, index.unit)
-        # A row with no outcome is dropped, unless such rows are all that dates the cell's dose.
-        has_outcome = np.isfinite(panel.outcome)
-        is_bare = (cells.total(weights * has_outcome) == 0)[index.unit, index.period]
-        counted = weights * (has_outcome | is_bare)
-        outcome = cells.mean(panel.outcome, weights)
-        columns = [outcome, *(cells.doses(values, counted) for values in columns[1:])]
-        exists = cells.total() > 0
-        weights = cells.total(weights * np.isfinite(panel.outcome))
-    exists, weights, outcome, treatment, *covariates = (
-        _on(periods, values) for values in (exists, weights, *columns)
+    rows = _Rows(
+        exists=panel.used,
+        weights=np.where(not_finite(panel.weights), 0, panel.weights),
+        outcome=panel.outcome,
+        treatment=panel.treatment,
+        covariates=list(panel.covariates.values()),
+        others=list(panel.other_treatments.values()),
     )
-    seen, size = exists & ~not_finite(outcome), len(panel.covariates)
-    covariates, others = covariates[:size], [np.where(exists, d, np.nan) for d in covariates[size:]]
-    if not (known := exists & ~not_finite(treatment)).all():
+    if not index.is_grid:
+        rows = _collapsed(panel, rows)
+
+    def observed(values: Array) -> Array:
+        return values if values.shape[1] in (1, len(periods)) else values[:, periods]
+
+    exists, weights = observed(rows.exists), observed(rows.weights)
+    outcome, treatment = observed(rows.outcome), observed(rows.treatment)
+    covariates = [observed(values) for values in rows.covariates]
+    seen, known = exists & ~not_finite(outcome), exists & ~not_finite(treatment)
+    if not known.all():
         treatment = np.where(known, treatment, np.nan)
     if not seen.all():
-        outcome, *covariates = (np.where(seen, values, 0) for values in (outcome, *covariates))
+        outcome = np.where(seen, outcome, 0)
+        covariates = [np.where(seen, values, 0) for values in covariates]
     return Histories(
-        periods,
-        exists,
-        seen,
-        outcome,
-        treatment,
-        weights if weights.shape[1] == 1 else weights * seen,
-        tuple(covariates),
-        tuple(others),
-        _sets(panel, method),
-        None if way.is_unit else index.per_unit(np.asarray(way.codes), panel.used)[0],
+        periods=periods,
+        exists=exists,
+        seen=seen,
+        outcome=outcome,
+        treatment=treatment,
+        weights=weights if weights.shape[1] == 1 else weights * seen,
+        covariates=tuple(covariates),
+        others=tuple(np.where(exists, observed(values), np.nan) for values in rows.others),
+        set=_sets(panel, method),
+        cluster=None if way.is_unit else index.per_unit(np.asarray(way.codes), panel.used)[0],
     )
 
 
-def _on(periods: Array, values: Array) -> Array:
-    return values if values.shape[1] in (1, len(periods)) else values[:, periods]
+class _Rows(NamedTuple):
+    exists: Array
+    weights: Array
+    outcome: Array
+    treatment: Array
+    covariates: list[Array]
+    others: list[Array]
+
+
+def _collapsed(panel: Panel, rows: _Rows) -> _Rows:
+    """Average cross-sections within each unit and period."""
+    index, cells = panel.index, Collapse(panel, panel.index.unit)
+    has_outcome = np.isfinite(rows.outcome)
+    weights = cells.total(rows.weights * has_outcome)
+    # A row with no outcome is dropped, unless such rows are all that dates the cell's dose.
+    is_bare = (weights == 0)[index.unit, index.period]
+    counted = rows.weights * (has_outcome | is_bare)
+    return _Rows(
+        exists=cells.total() > 0,
+        weights=weights,
+        outcome=cells.mean(rows.outcome, rows.weights),
+        treatment=cells.doses(rows.treatment, counted),
+        covariates=[cells.doses(values, counted) for values in rows.covariates],
+        others=[cells.doses(values, counted) for values in rows.others],
+    )
 
 
 def _sets(panel: Panel, method: str) -> Array:
@@ -103,11 +128,12 @@ def _sets(panel: Panel, method: str) -> Array:
         term = effect.term
         if term.slope and term.columns == (spec.unit,):
             continue
-        own = [index.per_unit(f, panel.used) for f in effect.factors if f is not index.period]
-        if term.slope or spec.time not in term.columns or any(across.anywhere(v) for _, v in own):
+        by_unit = [index.per_unit(f, panel.used) for f in effect.factors if f is not index.period]
+        is_by_period = not term.slope and spec.time in term.columns
+        if not is_by_period or any(across.anywhere(varies) for _, varies in by_unit):
             raise DidError(
                 f"{method} cannot use the fixed effect {term}. It takes region^{spec.time}, for a "
                 f"region that is fixed for each unit, and {spec.unit}[{spec.time}]."
             )
-        factors += [codes for codes, _ in own]
+        factors += [codes for codes, _ in by_unit]
     return across.crossed(*factors) if len(factors) > 1 else factors[0]

@@ -1,7 +1,14 @@
-"""The additive model of de Chaisemartin and D'Haultfœuille's section 4.
+"""The effects of the treatment's lags, in an additive model.
 
 If Y(d) = Y(0) + Σ_k α_k d_{t−k}, with α that may differ between units but not over time, then a
-switcher's DIDs are its α convolved with its doses. Deconvolving gives its α, one lag at a time.
+switcher's DIDs are its α convolved with its doses since its switch at F:
+
+    E[DID(g, ℓ)] = Σ_{k < ℓ} α_k(g) · (D(g, F − 1 + ℓ − k) − D(g, 1)).
+
+Deconvolving gives its α, one lag at a time. The estimand is the mean of α_k over the switchers.
+
+De Chaisemartin and D'Haultfœuille, "Difference-in-Differences Estimators of Intertemporal Treatment
+Effects", section 4.
 """
 
 from __future__ import annotations
@@ -16,7 +23,8 @@ from did.data.panel import Panel
 from did.engines.base import Fit, Table
 from did.engines.notes import shortfall
 from did.engines.switchers.comparison import Span
-from did.engines.switchers.contrasts import Contrasts
+from did.engines.switchers.contrasts import Contrasts, Term
+from did.engines.switchers.evidence import SwitcherScores
 from did.engines.switchers.histories import read_histories
 from did.engines.switchers.options import OnFirstSwitches, dose_unit, few_switchers
 from did.engines.thin_samples import few_clusters
@@ -76,23 +84,20 @@ class LagEffects(OnFirstSwitches):
         paths, having = contrasts.paths, self._switchers_by_lag(contrasts)
         if not having:
             raise self.no_switchers(panel)
-        inverse = _inverse_series(
-            np.array([paths.dose_at(np.arange(len(paths.count)), k) for k in range(len(having))])
-        )
-        rows = [having[-1]] * len(having) if self.same_switchers else having
-        for lag, selected in enumerate(track(rows, "Lags")):
-            _add_lag(contrasts, lag, selected, inverse)
+        classes = np.arange(len(paths.count))
+        inverse = _inverse_series(np.array([paths.dose_at(classes, k) for k in range(len(having))]))
+        balanced = [having[-1]] * len(having)
+        rows = balanced if self.same_switchers else having
+        lags = _add_lags(contrasts, rows, inverse)
         counts = np.array([paths.count[selected].sum() for selected in rows])
-        cells = Cells.of(np.arange(len(rows)), contrasts.values, n_treated=counts)
+        cells = Cells.of(np.arange(len(rows)), contrasts.values[lags], n_treated=counts)
         if self.cost is not None:  # policies need all lags on the same switchers
-            for lag in range(len(rows)):
-                _add_lag(contrasts, lag, having[-1], inverse)
-        every = contrasts.estimates(panel, self.resampling)
+            balanced_lags = _add_lags(contrasts, balanced, inverse)
+        scores = SwitcherScores(contrasts, panel, self.variance.multipliers, as_in_r=False)
+        parameters = contrasts.estimates(self.variance.measure(scores).sampling)
         extras = {}
         if self.cost is not None:
-            extras["policies"] = _policies(
-                every.take(len(rows) + np.arange(len(rows))), self.cost, self.discount
-            )
+            extras["policies"] = _policies(parameters.take(balanced_lags), self.cost, self.discount)
         term, cause = dose_unit(panel), "no switcher has controls for longer"
         notes = shortfall("lag", self.lags, len(rows) - 1, cause)
         meaning = f"event k is the effect of one unit of {term}, k observed periods ago"
@@ -100,10 +105,10 @@ class LagEffects(OnFirstSwitches):
             panel.noting(
                 *notes, *contrasts.caveats(), *few_switchers(counts.min()), *few_clusters(panel)
             ),
-            CellModel(cells, len(every), panel.span),
-            every.sampling,
+            CellModel(cells, len(parameters), panel.span),
+            parameters.sampling,
             self.facts(panel, paths) | {"Event time": meaning},
-            overall=every.take(np.array([0])),
+            overall=parameters.take(lags[:1]),
             overall_name="Lag 0",
             overall_meaning=f"the effect of one unit of the current {term}",
             extras=extras,
@@ -115,7 +120,8 @@ class LagEffects(OnFirstSwitches):
         paths, having = contrasts.paths, []
         selected = self.on_side(paths.sign)
         for lag in range(paths.n_periods - 1 if self.lags is None else self.lags + 1):
-            if not (selected := selected & contrasts.matched(Span.effect(lag + 1))).any():
+            selected = selected & contrasts.matched(Span.effect(lag + 1))
+            if not selected.any():
                 break
             having.append(selected)
         return having
@@ -130,19 +136,27 @@ def _inverse_series(doses: Array) -> Array:
     return inverse
 
 
-def _add_lag(contrasts: Contrasts, lag: int, selected: Array, inverse: Array) -> None:
-    """Average the units' α, weighing each by its rows in all periods."""
-    paths, parameter = contrasts.paths, contrasts.new(1)
+def _add_lags(contrasts: Contrasts, switchers: list[Array], inverse: Array) -> Array:
+    """Average each α_k over its ``switchers``, and return the parameters' numbers."""
+    paths, parameters = contrasts.paths, contrasts.new(len(switchers))
+    # A unit is weighed by its rows in all periods.
     size = np.sum(paths.scale * paths.present, axis=1) * contrasts.outcomes.sums.mass
-    for offset in range(lag + 1):
-        comparison = contrasts.compare(Span.effect(offset + 1))
-        chosen = selected[comparison.classes]
-        classes = comparison.classes[chosen]
-        share = size[classes] / size[selected].sum() / comparison.weight[chosen]
-        # Units with other doses so far have other expected changes, so they share no mean.
-        cohorts = [paths.codes(classes, offset + 1)]
-        coefficient = share * inverse[lag - offset, classes]
-        contrasts.add(comparison, chosen, np.full(len(classes), parameter), coefficient, cohorts)
+    for lag, selected in enumerate(track(switchers, "Lags")):
+        for offset in range(lag + 1):
+            comparison = contrasts.compare(Span.effect(offset + 1))
+            chosen = selected[comparison.classes]
+            classes = comparison.classes[chosen]
+            share = size[classes] / size[selected].sum() / comparison.weight[chosen]
+            term = Term(
+                comparison=comparison,
+                chosen=chosen,
+                parameter=np.full(len(classes), parameters[lag]),
+                coefficient=share * inverse[lag - offset, classes],
+                # Units with other doses so far have other expected changes.
+                cohort_length=offset + 1,
+            )
+            contrasts.add(term)
+    return parameters
 
 
 def _policies(alphas: Estimates, cost: float, discount: float) -> Table:

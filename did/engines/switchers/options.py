@@ -40,7 +40,8 @@ class OnSwitchers(Method):
     def prepare(self, panel: Panel) -> Panel:
         if self.cluster is False:
             raise DidError(f"{self.name} compares whole groups, so it takes no cluster=False.")
-        if len(empty := np.setdiff1d(np.arange(*panel.periods[[0, -1]]), panel.periods)):
+        empty = np.setdiff1d(np.arange(panel.periods[0], panel.periods[-1]), panel.periods)
+        if len(empty):
             names = listing([show(label) for label in panel.index.timeline.labels[empty]])
             message = f"No row is left in {names}, so event time skips it."
             panel = panel.noting(Note("skipped periods", message))
@@ -73,17 +74,13 @@ class OnFirstSwitches(OnSwitchers):
     missing_treatment: Literal["impute", "drop"] = "impute"
 
     def contrasts(
-        self,
-        panel: Panel,
-        histories: Histories,
-        rules: Rules,
-        degree: int | None = None,
-        as_in_r: bool = False,
+        self, panel: Panel, histories: Histories, rules: Rules, degree: int | None = None
     ) -> tuple[Panel, Contrasts]:
         panel, paths = find_paths(panel, histories, rules)
-        outcomes, notes = prepare_outcomes(panel, histories, paths, degree, not self.bootstrap)
+        compress = self.variance.multipliers is None  # multipliers need every unit's own column
+        outcomes, notes = prepare_outcomes(panel, histories, paths, degree, compress)
         notes = notes or redundant_covariates(panel)
-        contrasts = Contrasts(outcomes, self.control == "never", as_in_r)
+        contrasts = Contrasts(outcomes, never_only=self.control == "never")
         return panel.noting(*notes, *self._few_clusters_on_a_side(paths)), contrasts
 
     def _few_clusters_on_a_side(self, paths: Paths) -> list[Note]:
@@ -92,24 +89,28 @@ class OnFirstSwitches(OnSwitchers):
             return []
         after = paths.n_periods - 1 if self.control == "never" else paths.switch[moving].min()
         waiting = (paths.switch > after) & (paths.count > 0)
-        if paths.cluster is None:  # few switchers have a note of their own
+        if paths.cluster is None:  # few switchers have a note of their side
             return few_that("serve as controls", paths.count[waiting].sum())
-        return few_on_a_side(*(len(np.unique(paths.cluster[own])) for own in (moving, waiting)))
+        return few_on_a_side(*(len(np.unique(paths.cluster[side])) for side in (moving, waiting)))
 
     @property
     def rules(self) -> Rules:
-        return Rules(self.crossing == "keep", self.missing_treatment == "drop")
+        return Rules(
+            keep_crossing=self.crossing == "keep",
+            drop_after_missing=self.missing_treatment == "drop",
+        )
 
     def facts(self, panel: Panel, paths: Paths, baseline: str = "the same") -> dict[str, str]:
         up, down, never = (int(paths.count[paths.sign == sign].sum()) for sign in (1, -1, 0))
         waiting = "yet to switch" if self.control == "not_yet" else "that never switch"
         sets = [str(term) for term in panel.spec.fixed_effects if not term.slope]
-        used = "" if self.switchers == "both" else f"; only {self.switchers!r} are used"
-        return {
-            "Switchers": f"{up:,} in, {down:,} out, {never:,} never{used}",
-            "Comparison group": f"units {waiting}, with {baseline} first treatment"
-            + (f", within {' and '.join(sets)}" if sets else ""),
-        }
+        switchers = f"{up:,} in, {down:,} out, {never:,} never"
+        if self.switchers != "both":
+            switchers += f"; only {self.switchers!r} are used"
+        controls = f"units {waiting}, with {baseline} first treatment"
+        if sets:
+            controls += f", within {' and '.join(sets)}"
+        return {"Switchers": switchers, "Comparison group": controls}
 
 
 def few_switchers(fewest: float) -> list[Note]:

@@ -22,6 +22,8 @@ from did.numerics.codes import crossed, distinct_rows, group_max
 
 @dataclass(frozen=True)
 class Rules:
+    """The options that decide which rows are kept, and which way a unit is said to switch."""
+
     keep_crossing: bool = False
     drop_after_missing: bool = False
     pool_baselines: bool = False
@@ -56,6 +58,10 @@ class Paths:
     def n_periods(self) -> int:
         return int(self.seen.shape[1])
 
+    @property
+    def n_strata(self) -> int:
+        return int(self.stratum[-1]) + 1
+
     def dose_at(self, classes: Array, offset: int) -> Array:
         """Return the dose some periods after each class's switch."""
         period = np.minimum(self.switch[classes] + offset, self.n_periods - 1)
@@ -69,7 +75,9 @@ class Paths:
         return np.asarray(np.all(seen & (periods == inside), axis=1))
 
     def codes(self, classes: Array, length: int) -> Array:
-        """Number the distinct paths of the given length from the switch on."""
+        """Number the distinct paths of the given length from the switch on; 0 gives one for all."""
+        if length == 0:
+            return np.zeros(len(classes), dtype=np.intp)
         doses = [self.dose_at(classes, offset) for offset in range(length)]
         return distinct_rows(np.column_stack([self.baseline[classes], *doses]))[0]
 
@@ -97,6 +105,7 @@ class _Sample:
         return np.asarray(self.exists & ~np.isnan(self.treatment))
 
     def first(self, marked: Array) -> Array:
+        """Return each class's first marked period, or the number of periods if it has none."""
         return np.where(marked.any(axis=1), marked.argmax(axis=1), len(self.period))
 
     def final(self, marked: Array) -> Array:
@@ -104,7 +113,8 @@ class _Sample:
 
     def blank(self, marked: Array, kind: str, why: str) -> None:
         """Leave the outcome out on the marked rows."""
-        if (lost := marked & self.seen).any():
+        lost = marked & self.seen
+        if lost.any():
             rows = self.histories.rows(self.panel, lost[self.of_unit])
             units = self.panel.index.name_units(np.asarray(lost.any(axis=1))[self.of_unit], 3)
             self.panel = self.panel.drop(rows, kind, f"{why} (units {units})")
@@ -127,7 +137,8 @@ def _classes(histories: Histories) -> tuple[Array, Array]:
             )
         return np.arange(n_units), np.arange(n_units)
     keys = [histories.exists, histories.seen, weights > 0, histories.set[:, None]]
-    keys += [] if histories.cluster is None else [histories.cluster[:, None]]
+    if histories.cluster is not None:
+        keys.append(histories.cluster[:, None])
     varying = (key for key in keys if len(key) > 1 and key.any())
     of_unit, example = distinct_rows(histories.treatment, *varying)
     if not across.is_partitioned():
@@ -135,8 +146,8 @@ def _classes(histories: Histories) -> tuple[Array, Array]:
     keys.append(np.nan_to_num(histories.treatment.astype(float), nan=-np.pi))
     rows = np.hstack([np.broadcast_to(key, (n_units, key.shape[1]))[example] for key in keys])
     what = "combinations of a treatment path, gaps and a cluster"
-    of_unit, every = across.numbered(of_unit, rows, what)
-    example = np.full(len(every), -1)
+    of_unit, all_classes = across.numbered(of_unit, rows, what)
+    example = np.full(len(all_classes), -1)
     example[of_unit] = np.arange(n_units)
     return of_unit, example
 
@@ -146,25 +157,19 @@ def find_paths(panel: Panel, histories: Histories, rules: Rules) -> tuple[Panel,
     sample, weights = _with_data(panel, histories)
     if rules.lags is not None:
         _start_after_lags(sample, rules.lags)
-    baseline = sample.treatment[np.arange(len(weights)), sample.known.argmax(axis=1)]
-    baseline = np.where(sample.known.any(axis=1), baseline, 0)
-    if panel.design.kind == "fuzzy":
-        why = "of groups that start partly treated, for which a fuzzy design has no estimator"
-        sample.remove(((baseline > 0) & (baseline < 1))[:, None], "fuzzy", why)
+    baseline = _first_treatment(sample)
     dose = np.where(sample.known, sample.treatment - baseline[:, None], 0)
     switch = sample.first(dose != 0)
     if not rules.keep_crossing:
-        crossed_at = np.maximum(sample.first(dose > 0), sample.first(dose < 0))
-        why = "after the treatment has been both above and below its first value"
-        sample.remove(sample.period >= crossed_at[:, None], "crossing", why)
-    level = np.unique(baseline * (not rules.pool_baselines), return_inverse=True)[1]
-    stratum = crossed(level, sample.set)
-    own_rows, own_seen, own_known = sample.exists, sample.seen, sample.known
+        _drop_after_crossing(sample, dose)
+    stratum = crossed(first_treatment_levels(baseline, rules.pool_baselines), sample.set)
+    # Rows that the rules below drop still say which doses a unit received.
+    exists, present, known = sample.exists, sample.seen, sample.known
     _require_comparisons(sample, stratum, switch)
-    switch = _settle_missing_treatment(sample, switch, own_known, rules.drop_after_missing)
+    switch = _settle_missing_treatment(sample, switch, known, rules.drop_after_missing)
     after = sample.period >= switch[:, None]
     first_dose = np.take_along_axis(dose, switch.clip(max=len(sample.period) - 1)[:, None], axis=1)
-    dose = np.where(own_known, dose, first_dose * own_rows) * (after & own_rows)
+    dose = np.where(known, dose, first_dose) * (after & exists)
     last = group_max(stratum, np.where(sample.exists.any(axis=1), switch, 0)) - 1
     sign = _signs(sample, dose, switch, last, weights, rules.discount)
     if has_unit_trends(panel):
@@ -184,7 +189,7 @@ def find_paths(panel: Panel, histories: Histories, rules: Rules) -> tuple[Panel,
         dose=dose[order],
         seen=sample.seen[order],
         scale=weights[order] if weights.shape[1] > 1 else np.ones((len(order), 1)),
-        present=own_seen[order],
+        present=present[order],
     )
     return sample.panel, paths
 
@@ -207,6 +212,31 @@ def _with_data(panel: Panel, histories: Histories) -> tuple[_Sample, Array]:
 def differenced(paths: Paths) -> Paths:
     """Return the paths of the first-differenced outcome."""
     return replace(paths, seen=paths.seen & np.pad(paths.seen[:, :-1], ((0, 0), (1, 0))))
+
+
+def first_treatment_levels(baseline: Array, pooled: bool) -> Array:
+    """Number the distinct first treatments or, if ``pooled``, take them all as one."""
+    if pooled:
+        return np.zeros(len(baseline), dtype=np.intp)
+    return np.asarray(np.unique(baseline, return_inverse=True)[1])
+
+
+def _first_treatment(sample: _Sample) -> Array:
+    """Return each class's first known treatment. A fuzzy design keeps only those at 0 or 1."""
+    known = sample.known
+    baseline = sample.treatment[np.arange(len(known)), known.argmax(axis=1)]
+    baseline = np.where(known.any(axis=1), baseline, 0)
+    if sample.panel.design.kind == "fuzzy":
+        why = "of groups that start partly treated, for which a fuzzy design has no estimator"
+        sample.remove(((baseline > 0) & (baseline < 1))[:, None], "fuzzy", why)
+    return baseline
+
+
+def _drop_after_crossing(sample: _Sample, dose: Array) -> None:
+    """Past a crossing, an effect mixes rises with falls and need not have the sign of either."""
+    crossing = np.maximum(sample.first(dose > 0), sample.first(dose < 0))
+    why = "after the treatment has been both above and below its first value"
+    sample.remove(sample.period >= crossing[:, None], "crossing", why)
 
 
 def _start_after_lags(sample: _Sample, lags: int) -> None:
@@ -234,27 +264,29 @@ def _require_comparisons(sample: _Sample, stratum: Array, switch: Array) -> None
             "it changes all the time"
         )
     if not is_compared.any():
-        dates = np.unique(switch[present])
-        if len(dates) > 1:
-            raise panel.error(
-                "No switcher has a control: a unit with the same first treatment that switches "
-                f"later or never{hint}."
-            )
-        if not len(dates) or dates[0] == n_periods:
-            raise panel.error(
-                f"No unit's treatment ever changes. {cohort_hint(panel.spec)}".strip()
-            )
-        date = show(panel.index.timeline.labels[sample.histories.periods[dates[0]]])
-        raise panel.error(
-            f"All units switch at once, in {date}, so none is left to compare with{hint}."
-        )
+        raise _nothing_to_compare(sample, np.unique(switch[present]), hint)
     why = "of units that all switch together, or never, among those with their first treatment"
     sample.remove((earliest >= latest)[:, None], "no comparison", why + hint)
     has_control = np.zeros((stratum.max() + 1, n_periods), dtype=bool)
-    waiting = np.nonzero(sample.exists & (sample.period < switch[:, None]))
-    has_control[stratum[waiting[0]], waiting[1]] = True
+    waiting, period = np.nonzero(sample.exists & (sample.period < switch[:, None]))
+    has_control[stratum[waiting], period] = True
     why = "in periods by which all units with the same first treatment have switched"
     sample.remove(~has_control[stratum], "no comparison", why)
+
+
+def _nothing_to_compare(sample: _Sample, dates: Array, hint: str) -> DidError:
+    panel = sample.panel
+    if len(dates) > 1:
+        return panel.error(
+            "No switcher has a control: a unit with the same first treatment that switches "
+            f"later or never{hint}."
+        )
+    if not len(dates) or dates[0] == len(sample.period):
+        return panel.error(f"No unit's treatment ever changes. {cohort_hint(panel.spec)}".strip())
+    date = show(panel.index.timeline.labels[sample.histories.periods[dates[0]]])
+    return panel.error(
+        f"All units switch at once, in {date}, so none is left to compare with{hint}."
+    )
 
 
 def _settle_missing_treatment(sample: _Sample, switch: Array, known: Array, strict: bool) -> Array:
@@ -272,7 +304,8 @@ def _settle_missing_treatment(sample: _Sample, switch: Array, known: Array, stri
     why = f"after a switch whose date a missing {term} hides"
     sample.blank(unknown & is_undated[:, None], "undated switch", why)
     sample.blank(unknown & (switch == n_periods)[:, None], "missing", f"after the last {term}")
-    if filled := across.total(int(np.sum((sample.seen & ~known)[sample.of_unit]))):
+    filled = across.total(int(np.sum((sample.seen & ~known)[sample.of_unit])))
+    if filled:
         message = (
             f"A missing {term} was filled in for {counted(filled, 'unit-period')}: with the unit's "
             "first value before its switch, and with its value at the switch afterwards."

@@ -46,7 +46,8 @@ def predicted_effects(
 def _fixed(panel: Panel, name: str) -> Array:
     values = panel.predictors[name]
     known = panel.used & np.isfinite(values)
-    if units := panel.index.changing_units(values, known):
+    units = panel.index.changing_units(values, known)
+    if units:
         raise DidError(f"The predictor {name} must be fixed for each unit, but changes in {units}.")
     return np.where(
         panel.index.count_by_unit(known) > 0, panel.index.per_unit(values, known)[0], np.nan

@@ -1,74 +1,83 @@
-"""The bootstrap that redraws whole clusters and refits, as did_multiplegt_dyn's does."""
+"""DID_ℓ on redrawn clusters, as in did_multiplegt_dyn's bootstrap.
+
+A draw may lack some dates of switching, so the parameters are the rows and ratios, not the cells.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from did import progress
-from did.engines.base import Fit
+from did.engines.base import REFITS, Fit
+from did.engines.switchers.estimated import Estimated
 from did.engines.switchers.histories import Histories
-from did.errors import DidError, Note, counted
-from did.inference.aggregation import aggregate, pooled
+from did.errors import DidError
+from did.inference.aggregation import pooled
 from did.inference.estimates import Estimates
+from did.inference.evidence import Uncertainty
+from did.inference.variances.bootstrap import Redraws
+from did.numerics import Array
 from did.numerics.codes import renumber
 
 
-def resampled(
-    fit: Fit, histories: Histories, refit: Callable[[Histories], Fit], draws: int, seed: int
-) -> Fit:
-    """Replace the covariance of the rows and ratios by that of the refitted ones."""
-    assert fit.model is not None
-    values, rng = _numbers(fit), np.random.default_rng(seed)
-    in_use = fit.panel.rows_by_unit > 0
-    cluster = np.arange(len(in_use)) if histories.cluster is None else histories.cluster
-    cluster, names = renumber(cluster[in_use])
-    samples = []
-    for _ in progress.track(range(draws), "Bootstrap"):
-        times = np.ones(len(in_use))
-        times[in_use] = np.bincount(rng.integers(len(names), size=len(names)), None, len(names))[
-            cluster
-        ]
+@dataclass(frozen=True)
+class Redrawn:
+    """Evidence for the bootstrap. ``refit`` repeats the estimates on reweighted histories."""
+
+    estimated: Estimated
+    refit: Callable[[Histories], Estimated]
+
+    @cached_property
+    def _numbers(self) -> pd.Series:
+        return self.estimated.numbers()
+
+    def redraws(self) -> Redraws:
+        panel, histories = self.estimated.panel, self.estimated.histories
+        in_use = panel.rows_by_unit > 0
+        codes = np.arange(len(in_use)) if histories.cluster is None else histories.cluster
+        cluster, clusters = renumber(codes[in_use])
+
+        def replicate(counts: Array) -> Array:
+            times = np.ones(len(in_use))
+            times[in_use] = counts[cluster]
+            return self._refitted(replace(histories, weights=histories.weights * times[:, None]))
+
+        return Redraws(
+            refit=lambda draws: np.array([replicate(counts) for counts in draws]),
+            n_weights=len(clusters),
+            column=panel.clusters[0].name,
+            n_clusters=len(clusters),
+            default_draws=REFITS,
+        )
+
+    def _refitted(self, histories: Histories) -> Array:
         try:
-            with progress.shown(False):
-                samples.append(
-                    _numbers(refit(replace(histories, weights=histories.weights * times[:, None])))
-                )
+            numbers = self.refit(histories).numbers().reindex(self._numbers.index)
         except DidError:
-            samples.append(values * np.nan)
-    table = pd.DataFrame(samples).reindex(columns=values.index)
-    # Scaling each column's own deviations keeps the matrix semi-definite where draws are missing.
-    deviations = ((table - table.mean()) / np.sqrt(table.count() - 1)).fillna(0).to_numpy()
-    every = Estimates.of_covariance(values.to_numpy(), deviations.T @ deviations, len(names))
-    model = pooled(fit.model, fit.sampling)[0]
-    size = len(model.cells)
-    extras = dict(fit.extras)
-    if "cost_benefit" in extras:
-        ratios = every.take(np.arange(size + 1, len(every)))
-        extras["cost_benefit"] = replace(extras["cost_benefit"], estimates=ratios)
-    lacking = int(table.loc[:, values.notna()].isna().any(axis=1).sum())
-    message = f"In {counted(lacking, 'draw')} some row could not be estimated, and was skipped."
-    errors = f"{draws:,} refits, redrawing {len(names):,} clusters ({fit.panel.clusters[0].name})"
-    return replace(
-        fit,
-        panel=fit.panel.noting(*([Note("bootstrap", message)] if lacking else [])),
-        model=replace(model, n_parameters=len(every)),
-        sampling=every.sampling,
-        facts=fit.facts | {"Standard errors": errors},
-        overall=every.take(np.array([size])),
-        extras=extras,
-    )
+            return np.full(len(self._numbers), np.nan)
+        return np.where(self._numbers.notna(), numbers, np.nan)
 
-
-def _numbers(fit: Fit) -> pd.Series:
-    """List the rows by event time, the overall effect, and the ratio of each direction."""
-    assert fit.model is not None and fit.overall is not None
-    rows = aggregate(fit.model, fit.sampling, "event", (None, None), None)
-    numbers = dict(zip(rows.keys["event"], rows.estimates.values, strict=False))
-    numbers["overall"] = fit.overall.values[0]
-    if (table := fit.extras.get("cost_benefit")) and table.estimates is not None:
-        numbers |= zip(table.keys["switchers"], table.estimates.values, strict=True)
-    return pd.Series(numbers)
+    def applied_to(self, fit: Fit, uncertainty: Uncertainty) -> Fit:
+        """Give a fit's rows and ratios the covariance of the refitted ones."""
+        assert fit.model is not None
+        labels, sampling = self._numbers.index, uncertainty.sampling
+        parameters = Estimates.of_parameters(self._numbers.to_numpy(), len(labels), sampling)
+        extras = dict(fit.extras)
+        if self.estimated.ratios:
+            sides = [ratio.side for ratio in self.estimated.ratios]
+            ratios = parameters.take(labels.get_indexer(sides))
+            extras["cost_benefit"] = replace(extras["cost_benefit"], estimates=ratios)
+        model, _ = pooled(fit.model, fit.sampling)
+        return replace(
+            fit,
+            panel=fit.panel.noting(*uncertainty.notes),
+            model=replace(model, n_parameters=len(labels)),
+            sampling=sampling,
+            facts=fit.facts | uncertainty.facts,
+            overall=parameters.take(labels.get_indexer(["overall"])),
+            extras=extras,
+        )

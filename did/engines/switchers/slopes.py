@@ -48,11 +48,17 @@ class Steps:
     gaps: Array
     unmatched: Array  # the changes of treatment that no stayer could be compared with
 
+    def stayers_for(self, switchers: Array) -> Array:
+        """Mark the stayers that share a place with some of the marked switchers."""
+        return np.asarray((self.dose == 0) & np.isin(self.place, self.place[switchers]))
+
     def slope(
         self, outcome: int, chosen: Array, estimand: str, n_units: int
     ) -> tuple[float, Array]:
         """Return the estimate over the chosen switchers, and each unit's influence on it."""
-        size = self.weight * chosen * (np.abs(self.dose) if estimand == "wats" else 1)
+        size = self.weight * chosen
+        if estimand == "wats":
+            size = size * np.abs(self.dose)
         on_gap, gap = ratio(size, self.dose) / size.sum(), self.gaps[outcome]
         estimate = float(on_gap @ gap)
         on_stayers = self.weight * (self.dose == 0) * _projected(on_gap, self.basis, self.place)
@@ -64,38 +70,68 @@ def find_steps(
     histories: Histories, outcomes: Sequence[Array], conditions: Conditions, lead: int, lags: int
 ) -> Steps:
     """``lead`` moves the outcomes' change back, among units that stood still since then."""
-    treatment, shape = histories.treatment, histories.outcome.shape
-    weights = np.broadcast_to(histories.weights, shape)
-    seen = histories.seen & (weights > 0)
-    period = np.arange(1 + lead + lags, shape[1])
-    usable = seen[:, period - lead] & seen[:, period - lead - 1] & seen[:, period]
-    usable &= np.isfinite(treatment[:, period] * 1.0 - treatment[:, period - 1])
-    for values in (treatment, *conditions.held):
-        for back in range(0 if values is not treatment else 2, lead + lags + 2):
-            usable &= values[:, period - back] == values[:, period - 1]
-    unit, column = np.nonzero(usable)
-    period = period[column]
-    start = unit, period - lead - 1
-    earlier = [own[start] * 1.0 for own in (treatment, *conditions.treatments)]
-    exact, smooth = ([], earlier.copy()) if conditions.degree else (earlier.copy(), [])
-    for held in (own[start] for own in conditions.held):
-        is_smooth = conditions.degree and len(np.unique(held)) > MAX_DISCRETE
-        (smooth if is_smooth else exact).append(held)
-    levels = [np.unique(own, return_inverse=True)[1] for own in exact]
-    powers = range(1, (conditions.degree or 0) + 1)
-    regressors = [own[start] for own in conditions.covariates]
-    regressors += [(own - own[:1]) ** power for own in smooth for power in powers]
+    weights = np.broadcast_to(histories.weights, histories.outcome.shape)
+    unit, period = _usable_steps(histories, conditions.held, lead, lags)
+    start, end = (unit, period - lead - 1), (unit, period - lead)
+    earlier = histories.treatment[start] * 1.0
+    dose, weight = histories.treatment[unit, period] - earlier, weights[unit, period]
+    levels, regressors = _conditioning(conditions, earlier, start)
     place = crossed(histories.set[unit], period, *levels)
-    dose, weight = treatment[unit, period] - earlier[0], weights[unit, period]
     staying = weight * (dose == 0)
     basis, matched = _basis(regressors, place, staying)
-    changes = [own[unit, period - lead] - own[start] for own in outcomes]
-    gaps = np.array([own - _projected(staying * own, basis, place) for own in changes])
-    columns = {"unit": unit, "place": place, "weight": weight, "dose": dose}
-    kept = {
-        name: own[..., matched] for name, own in (columns | {"basis": basis, "gaps": gaps}).items()
-    }
-    return Steps(**kept, unmatched=dose[~matched])
+    changes = [outcome[end] - outcome[start] for outcome in outcomes]
+    gaps = np.array([change - _projected(staying * change, basis, place) for change in changes])
+    return Steps(
+        unit=unit[matched],
+        place=place[matched],
+        weight=weight[matched],
+        dose=dose[matched],
+        basis=basis[:, matched],
+        gaps=gaps[:, matched],
+        unmatched=dose[~matched],
+    )
+
+
+def _usable_steps(
+    histories: Histories, held: Sequence[Array], lead: int, lags: int
+) -> tuple[Array, Array]:
+    """Return the units and periods t in which a unit may be a switcher or a stayer."""
+    treatment, shape = histories.treatment, histories.outcome.shape
+    seen = histories.seen & (np.broadcast_to(histories.weights, shape) > 0)
+    furthest = 1 + lead + lags
+    period = np.arange(furthest, shape[1])
+    usable = seen[:, period - lead] & seen[:, period - lead - 1] & seen[:, period]
+    usable &= np.isfinite(treatment[:, period] * 1.0 - treatment[:, period - 1])
+    for back in range(2, furthest + 1):  # the treatment stands still until t − 1
+        usable &= treatment[:, period - back] == treatment[:, period - 1]
+    for values in held:  # and the other treatments until t
+        for back in range(furthest + 1):
+            usable &= values[:, period - back] == values[:, period - 1]
+    unit, column = np.nonzero(usable)
+    return unit, period[column]
+
+
+def _conditioning(
+    conditions: Conditions, earlier: Array, start: tuple[Array, Array]
+) -> tuple[list[Array], list[Array]]:
+    """Return the codes of what is matched exactly, and the regressors for the rest."""
+    exact: list[Array] = []
+    smooth: list[Array] = []
+    treatments = [earlier, *(values[start] * 1.0 for values in conditions.treatments)]
+    if conditions.degree:
+        smooth += treatments
+    else:
+        exact += treatments
+    for values in conditions.held:
+        held = values[start]
+        if conditions.degree and len(np.unique(held)) > MAX_DISCRETE:
+            smooth.append(held)
+        else:
+            exact.append(held)
+    powers = range(1, (conditions.degree or 0) + 1)
+    regressors = [values[start] for values in conditions.covariates]
+    regressors += [(values - values[:1]) ** power for values in smooth for power in powers]
+    return [np.unique(values, return_inverse=True)[1] for values in exact], regressors
 
 
 def _projected(values: Array, basis: Array, place: Array) -> Array:
@@ -107,10 +143,12 @@ def _basis(regressors: Sequence[Array], place: Array, staying: Array) -> tuple[A
     total = np.bincount(place, staying)[place]
     basis, matched = np.zeros((1 + len(regressors), len(place))), total > 0
     basis[0] = ratio(1.0, np.sqrt(total))
-    for rows in group_members(place, int(place.max(initial=-1)) + 1) if regressors else ():
+    if not regressors:
+        return basis, matched
+    for rows in group_members(place, int(place.max(initial=-1)) + 1):
         if not matched[rows].any():
             continue
-        x, weights = np.array([own[rows] for own in regressors]), staying[rows]
+        x, weights = np.array([values[rows] for values in regressors]), staying[rows]
         x -= x[:, [weights.argmax()]]
         x = ratio(x - (x @ weights / weights.sum())[:, None], np.abs(x).max(axis=1, keepdims=True))
         sizes, directions = np.linalg.eigh((x * weights) @ x.T)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +12,12 @@ from did.engines.switchers.event_study import EventStudy, Row
 from did.engines.switchers.paths import Paths
 from did.errors import DidError
 from did.numerics import Array
+from did.numerics.codes import first_positions
+
+
+class PathEffects(NamedTuple):
+    keys: pd.DataFrame
+    weights: Array  # parameters × rows of the table
 
 
 def counts_table(paths: Paths, rows: list[Row]) -> pd.DataFrame:
@@ -17,16 +26,17 @@ def counts_table(paths: Paths, rows: list[Row]) -> pd.DataFrame:
     for row in sorted(rows, key=lambda row: row.event):
         comparison, switchers = row.comparison, int(row.cells.n_treated.sum())
         weight = comparison.weight[row.chosen]
-        one = np.unique(comparison.place[row.chosen], return_index=True)[1]
+        one = comparison.one_per_place(row.chosen)
         dose = paths.sign[row.classes] * paths.dose_at(row.classes, comparison.span.horizon - 1)
-        records.append({
+        record = {
             "event": row.event,
             "nobs": switchers + int(row.cells.n_control.sum()),
             "n_treated": switchers,
             "nobs_weighted": weight.sum() + comparison.control_weight[row.chosen][one].sum(),
             "n_treated_weighted": weight.sum(),
             "mean_dose": np.average(dose, weights=row.weight),
-        })  # fmt: skip
+        }
+        records.append(record)
     return pd.DataFrame(records)
 
 
@@ -53,43 +63,46 @@ def lag_weights(paths: Paths, effects: list[Row]) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
-def effects_by_path(
-    study: EventStudy, effects: list[Row], used: Array, most: float
-) -> tuple[pd.DataFrame, Array]:
-    """Add the effects of the commonest paths; return their keys, and parameters × table rows.
+def effects_by_path(study: EventStudy, effects: list[Row], used: Array, most: float) -> PathEffects:
+    """Add the effects of the commonest paths to the study's parameters.
 
     Shares are of the ``used`` switchers seen along their whole path, matched with controls or not.
     """
     paths, length = study.contrasts.paths, effects[-1].event + 1
+    records, rows = [], []
+    for label, share, selected in _commonest_paths(paths, used, length, most):
+        for effect in effects:
+            row = study.row(effect.event, effect.comparison.span, selected)
+            if row is None:
+                continue
+            count = int(row.cells.n_treated.sum())
+            records.append({"path": label, "event": row.event, "n_treated": count, "share": share})
+            rows.append(row)
+    weights = np.zeros((len(study.contrasts.values), len(rows)))
+    for column, row in enumerate(rows):
+        weights[row.parameters, column] = row.shares
+    return PathEffects(pd.DataFrame(records), weights)
+
+
+def _commonest_paths(
+    paths: Paths, used: Array, length: int, most: float
+) -> Iterator[tuple[str, float, Array]]:
+    """Yield each path's treatments as text, its share of the switchers, and a mask of classes."""
     classes = np.flatnonzero(used & paths.seen_at(np.arange(-1, length)))
     if not len(classes):
         raise DidError(
             f"No switcher is seen along a whole path of {length} periods; lower effects=."
         )
     code = paths.codes(classes, length)
-    doses = np.column_stack(
-        [np.zeros(len(classes)), *(paths.dose_at(classes, k) for k in range(length))]
-    )
-    levels = (paths.baseline[classes, None] + doses)[np.unique(code, return_index=True)[1]]
+    examples = classes[first_positions(code)]
+    doses = [np.zeros(len(examples)), *(paths.dose_at(examples, k) for k in range(length))]
+    levels = paths.baseline[examples, None] + np.column_stack(doses)
     sizes = np.bincount(code, paths.count[classes])
-    records, blocks = [], []
     order = np.lexsort((*levels.T[::-1], -sizes))
     if most < 1:
         most = np.searchsorted(np.cumsum(sizes[order]), most * sizes.sum()) + 1
-    for own in order[: int(most)]:
+    for path in order[: int(most)]:
         selected = np.zeros(len(paths.count), dtype=bool)
-        selected[classes[code == own]] = True
-        keys = {"path": ", ".join(f"{level:g}" for level in levels[own])}
-        for effect in effects:
-            first = len(study.contrasts.values)
-            if row := study.row(effect.event, effect.comparison.span, selected):
-                counts = {
-                    "n_treated": int(row.cells.n_treated.sum()),
-                    "share": sizes[own] / sizes.sum(),
-                }
-                records.append(keys | {"event": row.event} | counts)
-                blocks.append((first, row.cells.mass / row.cells.mass.sum()))
-    weights = np.zeros((len(study.contrasts.values), len(blocks)))
-    for at, (first, share) in enumerate(blocks):
-        weights[first : first + len(share), at] = share
-    return pd.DataFrame(records), weights
+        selected[classes[code == path]] = True
+        label = ", ".join(f"{level:g}" for level in levels[path])
+        yield label, sizes[path] / sizes.sum(), selected

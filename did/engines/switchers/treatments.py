@@ -16,6 +16,8 @@ from did.formula import FixedEffect
 from did.numerics import Array
 from did.numerics.codes import distinct_rows
 
+_KIND = "other treatments"
+
 
 def within_one_spell(panel: Panel, spell: str) -> Panel:
     """Keep the rows "before" the other treatments first change, or from then until the next."""
@@ -25,28 +27,33 @@ def within_one_spell(panel: Panel, spell: str) -> Panel:
         raise DidError("did_l's other_treatments= needs one row per unit and period.")
     # Rows that are dropped for another reason still date these changes.
     known = np.isfinite(others).all(axis=0) & index.full(np.asarray(panel.present))
-    changes = np.any([_changes(own, known) for own in others], axis=0).cumsum(axis=1)
+    changes = np.any([_changes(values, known) for values in others], axis=0).cumsum(axis=1)
     if spell == "before":
-        panel = panel.drop(changes > 0, "other treatments", f"from the first change in {names} on")
+        panel = panel.drop(changes > 0, _KIND, f"from the first change in {names} on")
+        past = []
     else:
-        why = f"before the first change in {names}, or from its second on"
-        switched = _changes(panel.treatment, panel.used).cumsum(axis=1) > 0
-        start = index.first_period(changes > 0).clip(max=index.shape[1] - 1)
-        early = switched[np.arange(len(start)), start] & (changes[:, -1] > 0)
+        panel, start = _second_spell(panel, changes, known)
         first = index.first_period(known).clip(max=index.shape[1] - 1)
-        origins = [own[np.arange(len(first)), first] for own in others]
-        panel = panel.drop(changes != 1, "other treatments", why)
-        panel = panel.drop_units(
-            early, "other treatments", f"that had switched when {names} changed"
-        )
-        is_hidden = ~known[np.arange(len(start)), start - 1]
-        why = f"whose change in {names} a gap leaves undated"
-        panel = panel.drop_units(is_hidden, "other treatments", why)
-    keys = [index.per_unit(own, panel.used)[0] for own in others]
-    keys += [] if spell == "before" else [start * 1.0, *origins]
+        past = [start * 1.0, *(values[np.arange(len(first)), first] for values in others)]
+    keys = [*(index.per_unit(values, panel.used)[0] for values in others), *past]
     history = index.of_units(distinct_rows(np.column_stack(keys))[0])
     effect = Effect(FixedEffect((names, panel.spec.time)), (history, index.period))
     return replace(panel, effects=(*panel.effects, effect))
+
+
+def _second_spell(panel: Panel, changes: Array, known: Array) -> tuple[Panel, Array]:
+    """Keep the rows after exactly one change, and return each unit's period of that change."""
+    index, names = panel.index, panel.spec.option("other_treatments")
+    start = index.first_period(changes > 0).clip(max=index.shape[1] - 1)
+    units = np.arange(len(start))
+    has_switched = _changes(panel.treatment, panel.used).cumsum(axis=1) > 0
+    is_early = has_switched[units, start] & (changes[:, -1] > 0)
+    is_undated = ~known[units, start - 1]
+    why = f"before the first change in {names}, or from its second on"
+    panel = panel.drop(changes != 1, _KIND, why)
+    panel = panel.drop_units(is_early, _KIND, f"that had switched when {names} changed")
+    panel = panel.drop_units(is_undated, _KIND, f"whose change in {names} a gap leaves undated")
+    return panel, start
 
 
 def _changes(values: Array, used: Array) -> Array:
