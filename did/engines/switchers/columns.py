@@ -66,7 +66,8 @@ class Columns:
 @dataclass(frozen=True)
 class Outcomes:
     """``sums`` has one column per class, as do the weighted ``covariates``. A covariate's gap
-    under its ``rounding`` needs no adjustment.
+    under its ``rounding`` needs no adjustment. Each unit has a ``mass``, and a row in each of the
+    ``variables``: the outcome before any adjustment, then the covariates.
     """
 
     paths: Paths
@@ -75,6 +76,8 @@ class Outcomes:
     covariates: list[Array]
     adjustment: Adjustment | None
     rounding: Array
+    mass: Array
+    variables: list[Array]
 
 
 def prepare_outcomes(
@@ -87,6 +90,7 @@ def prepare_outcomes(
         paths = differenced(paths)
         outcome, *covariates = (np.diff(v, prepend=v[:, :1]) for v in (outcome, *covariates))
     covariates += _baseline_trends(paths, degree or 0)
+    variables = [outcome, *covariates]
     adjustment, notes, on_theta = None, [], np.zeros((len(outcome), 0))
     if covariates:
         adjustment = fit_covariates(paths, outcome, covariates, histories.weights, bool(degree))
@@ -108,6 +112,8 @@ def prepare_outcomes(
         covariates=covariate_sums,
         adjustment=adjustment,
         rounding=rounding,
+        mass=mass,
+        variables=variables,
     )
     return outcomes, notes
 

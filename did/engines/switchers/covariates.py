@@ -34,10 +34,15 @@ class Adjustment:
         """Mark the columns of ``gaps`` (covariates × classes) that lie outside their reach."""
         marked = np.zeros(len(level), dtype=bool)
         for deficient in self.reach.keys() & set(level.tolist()):
-            reach, gap = self.reach[deficient], gaps[:, level == deficient]
-            slack = 1e-6 * (np.abs(gap) + np.abs(reach) @ np.abs(gap)) + rounding[:, None]
-            marked[level == deficient] = np.any(np.abs(gap - reach @ gap) > slack, axis=0)
+            outside = out_of_reach(self.reach[deficient], gaps[:, level == deficient], rounding)
+            marked[level == deficient] = outside.any(axis=0)
         return marked
+
+
+def out_of_reach(reach: Array, gaps: Array, rounding: Array) -> Array:
+    """Mark the entries of covariates × anything that the projection ``reach`` changes."""
+    slack = 1e-6 * (np.abs(gaps) + np.abs(reach) @ np.abs(gaps)) + rounding[:, None]
+    return np.asarray(np.abs(gaps - reach @ gaps) > slack)
 
 
 class _Slopes(NamedTuple):
@@ -55,10 +60,8 @@ def fit_covariates(
     """Fit θ for each first treatment or, if ``pooled``, once for all."""
     level = first_treatment_levels(paths.baseline, pooled)
     n_levels, n_units, n_covariates = level.max() + 1, len(outcome), len(covariates)
-    later = np.arange(1, paths.n_periods)
-    waiting = paths.seen[:, 1:] & paths.seen[:, :-1] & (later < paths.switch[:, None])
     weights = np.broadcast_to(weights, outcome.shape)
-    units, before = np.nonzero(waiting[paths.of_unit] & (weights[:, 1:] > 0))
+    units, before = np.nonzero(paths.waiting[paths.of_unit] & (weights[:, 1:] > 0))
 
     theta, influence = np.zeros((n_levels, n_covariates)), np.zeros((n_units, n_covariates))
     varies, reach = np.zeros(n_covariates, dtype=bool), {}
@@ -85,9 +88,7 @@ def _regress(changes: Array, weight: Array, cell: Array, period: Array) -> _Slop
     x, y = net[:-1], net[-1]
     gram, cross = across.total(((x * weight) @ x.T, x @ (weight * y)))
     varies = np.diag(gram) > 1e-20 * across.total(changes[:-1] ** 2 @ weight)
-    scale = ratio(varies * 1.0, np.sqrt(np.diag(gram)))
-    outer = np.outer(scale, scale)
-    bread = np.linalg.pinv(gram * outer, rcond=1e-11, hermitian=True) * outer
+    bread = inverse_gram(gram, varies)
     theta = bread @ cross
     size = across.bincount(period)[period]
     residual = (y - theta @ x) * np.sqrt(ratio(size, size - 1, otherwise=1))
@@ -97,3 +98,10 @@ def _regress(changes: Array, weight: Array, cell: Array, period: Array) -> _Slop
         varies=varies,
         reach=(gram * varies[:, None]) @ bread,
     )
+
+
+def inverse_gram(gram: Array, varies: Array) -> Array:
+    """Invert a stack of matrices on the covariates that vary, whatever their units."""
+    scale = ratio(varies * 1.0, np.sqrt(np.einsum("...kk->...k", gram) * varies))
+    outer = scale[..., :, None] * scale[..., None, :]
+    return np.asarray(np.linalg.pinv(gram * outer, rcond=1e-11, hermitian=True) * outer)

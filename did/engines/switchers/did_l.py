@@ -20,7 +20,6 @@ from functools import partial
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 
 from did.data.panel import Panel
 from did.engines.base import REFITS, Fit, Table
@@ -36,6 +35,7 @@ from did.engines.switchers.options import EVENT_TIME, OnFirstSwitches, dose_unit
 from did.engines.switchers.paths import Paths
 from did.engines.switchers.predictors import predicted_effects
 from did.engines.switchers.resampling import Redrawn
+from did.engines.switchers.sums.did_l import summing_of
 from did.engines.switchers.treatments import within_one_spell
 from did.engines.thin_samples import FEW_ON_A_SIDE, few_clusters
 from did.engines.traits import Traits, placed
@@ -95,7 +95,14 @@ class DidL(OnFirstSwitches):
     """
 
     name = "did_l"
-    offers = Offer.SCORES | Offer.REFITS | Offer.PATH_SCORES | Offer.FIRST_STEP | Offer.RESAMPLING
+    offers = (
+        Offer.SCORES
+        | Offer.REFITS
+        | Offer.CLUSTER_SUMS
+        | Offer.PATH_SCORES
+        | Offer.FIRST_STEP
+        | Offer.RESAMPLING
+    )
     title = "DID_ℓ, de Chaisemartin and D'Haultfœuille"
     traits = Traits(
         default_for=("on/off", "multi-valued", "fuzzy"),
@@ -262,6 +269,13 @@ class DidL(OnFirstSwitches):
             overall_name="Total effect",
             overall_meaning=self._meaning(estimated),
             tests_effects=True,
+            summing=summing_of(
+                estimated,
+                model.cells,
+                path_rows=by_path.rows if by_path else [],
+                same_switchers=self.same_switchers,
+                weighs_mean_doses=bool(self.discount),
+            ),
         )
 
     def _tables(

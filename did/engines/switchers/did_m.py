@@ -92,7 +92,9 @@ class DidM(OnSwitchers):
 
     def estimate(self, panel: Panel) -> Fit:
         histories, outcomes, conditions = self._read(panel)
-        panel, slopes, notes = panel.complete(), [], []
+        panel = panel.complete()
+        slopes: list[_Slope] = []
+        notes: list[Note] = []
         for lead in range(min(self.placebos + 1, len(histories.periods))):
             steps = find_steps(histories, outcomes, conditions, lead, self.lags)
             if lead == 0:

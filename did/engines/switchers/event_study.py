@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
@@ -63,13 +62,17 @@ class EventStudy:
 
     def eligible(self, span: Span, selected: Array) -> Array:
         """Narrow the selected classes to those that a row on this span can use."""
-        selected = selected & self.contrasts.matched(span)
-        if self.trends:
-            shorter = (self.contrasts.matched(Span.effect(h)) for h in range(1, span.horizon + 1))
-            selected = reduce(np.logical_and, shorter, selected)
-            if span.is_placebo:
-                selected &= self.seen_before(span.horizon)
+        for needed in self.required(span):
+            selected = selected & self.contrasts.matched(needed)
+        if self.trends and span.is_placebo:
+            selected = selected & self.seen_before(span.horizon)
         return np.asarray(selected)
+
+    def required(self, span: Span) -> list[Span]:
+        """Return the spans over which a switcher needs controls, to be in a row on this one."""
+        if not self.trends:
+            return [span]
+        return [span, *(Span.effect(horizon) for horizon in range(1, span.horizon + 1))]
 
     def feasible(self, spans: list[Span], selected: Array) -> list[Span]:
         """Cut the list after the last span that some switcher has."""
@@ -113,7 +116,7 @@ class EventStudy:
         cell, switches = renumber(paths.switch[classes])
         mass, divisor = self._denominators(span, classes, weight, cell)
         parameters = self.contrasts.new(len(switches))
-        for term in self._terms(span):
+        for term in self.terms(span):
             self._add_term(term, selected, switches, parameters, divisor, weight.sum())
         one = comparison.one_per_place(chosen)
         cells = Cells.of(
@@ -137,14 +140,14 @@ class EventStudy:
         paths, mass = self.contrasts.paths, np.bincount(cell, weight)
         if not self.normalized:
             return mass, mass
-        received = sum(paths.dose_at(classes, offset) for offset in range(span.horizon))
+        received = paths.received(classes, span.horizon)
         dose = np.bincount(cell, weight * paths.sign[classes] * received)
         if dose.min() > 0:
             return dose, dose
         # Crossing paths can cancel within a cell, so all share the row's dose.
         return mass, mass * dose.sum() / mass.sum()
 
-    def _terms(self, span: Span) -> list[Span]:
+    def terms(self, span: Span) -> list[Span]:
         """Return the spans whose gaps add up to a row."""
         if not self.trends:
             return [span]

@@ -62,10 +62,20 @@ class Paths:
     def n_strata(self) -> int:
         return int(self.stratum[-1]) + 1
 
+    @property
+    def waiting(self) -> Array:
+        """Mark classes × (periods − 1): the changes that are seen before the switch."""
+        is_early = np.arange(1, self.n_periods) < self.switch[:, None]
+        return np.asarray(self.seen[:, 1:] & self.seen[:, :-1] & is_early)
+
     def dose_at(self, classes: Array, offset: int) -> Array:
         """Return the dose some periods after each class's switch."""
         period = np.minimum(self.switch[classes] + offset, self.n_periods - 1)
         return np.asarray(self.dose[classes, period])
+
+    def received(self, classes: Array, horizon: int) -> Array:
+        """Add up each class's doses over the first periods from its switch on."""
+        return np.asarray(sum(self.dose_at(classes, offset) for offset in range(horizon)))
 
     def seen_at(self, offsets: Array) -> Array:
         """Mark the classes seen in all of the given periods, counted from their switch."""

@@ -18,6 +18,7 @@ from did.numerics.codes import first_positions
 class PathEffects(NamedTuple):
     keys: pd.DataFrame
     weights: Array  # parameters × rows of the table
+    rows: list[Row]
 
 
 def counts_table(paths: Paths, rows: list[Row]) -> pd.DataFrame:
@@ -81,7 +82,7 @@ def effects_by_path(study: EventStudy, effects: list[Row], used: Array, most: fl
     weights = np.zeros((len(study.contrasts.values), len(rows)))
     for column, row in enumerate(rows):
         weights[row.parameters, column] = row.shares
-    return PathEffects(pd.DataFrame(records), weights)
+    return PathEffects(pd.DataFrame(records), weights, rows)
 
 
 def _commonest_paths(

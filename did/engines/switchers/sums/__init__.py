@@ -1,0 +1,1 @@
+"""The estimators on switchers without each cluster, from sums by cluster."""
