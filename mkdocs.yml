@@ -20,4 +20,4 @@ nav:
       - synthetic.md
       - distributions.md
   - Checks: [weights.md, trends.md, few_groups.md, heterogeneity.md]
-  - The package: [validation.md, speed.md, architecture.md, contributing.md, api.md]
+  - The package: [validation.md, speed.md, architecture.md, contributing.md, adding_a_command.md, api.md]

@@ -8,8 +8,6 @@
 
 from did import datasets, engines, storage
 from did.api import fit, method_function
-from did.bridges import r
-from did.bridges.stata import stata
 from did.checks.bacon import BaconStudy
 from did.checks.balance import BalanceStudy
 from did.checks.conditional import ConditionalStudy
@@ -26,6 +24,8 @@ from did.data.files import read
 from did.errors import DidError, DidWarning, Note
 from did.formula import Spec, parse
 from did.inference.wald import JointTest
+from did.interop import r
+from did.interop.stata.session import stata
 from did.results import Effects, Estimate, Result
 from did.simulation import simulate
 from did.workflows.checklist import checklist

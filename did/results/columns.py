@@ -39,30 +39,31 @@ class Tabled:
         raise TypeError(f"{type(self).__name__} has no leads")
 
     def _table_columns(self, events: Window | None = None) -> list[Column]:
-        (overall, *others), context = self._terms(events), self._context
-        others = [own.assign(place=own.get("event", np.inf)) for own in others]
+        overall, *others = self._terms(events)
+        context, subgroups = self._context, self._context.subgroups
+        others = [rows.assign(place=rows.get("event", np.inf)) for rows in others]
         frame = pd.concat([overall.assign(place=-np.inf), *others])
-        has_leads = any((own["place"] < 0).any() for own in others)
+        has_leads = any((rows["place"] < 0).any() for rows in others)
         parts = {"": frame}
-        if (subgroups := context.subgroups) is not None:
+        if subgroups is not None:
             key = subgroups.name
             parts = {f"{key} = {show(label)}": frame[frame[key] == label] for label in subgroups}
         return [
             Column(
-                name,
-                own.set_index("term")[[*COLUMNS, "place"]],
-                {"Outcome": context.outcome} | sample,
-                self._base_of_leads() if has_leads else "",
+                subgroup=name,
+                terms=rows.set_index("term")[[*COLUMNS, "place"]],
+                sample={"Outcome": context.outcome} | sample,
+                base=self._base_of_leads() if has_leads else "",
             )
-            for (name, own), sample in zip(parts.items(), context.samples, strict=True)
+            for (name, rows), sample in zip(parts.items(), context.samples, strict=True)
         ]
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        frames = [
-            own.terms.rename(lambda term, own=own: ", ".join(filter(None, (term, own.subgroup))))
-            for own in self._table_columns()
-        ]
+        frames = []
+        for column in self._table_columns():
+            suffix = f", {column.subgroup}" if column.subgroup else ""
+            frames.append(column.terms.add_suffix(suffix, axis=0))
         frame = pd.concat(frames)[list(COLUMNS)]
         ends = ["ci95l", "ci95u"] if self._context.alpha == 0.05 else ["conf_low", "conf_high"]
         return frame.set_axis(["b", "se", "t", "p", *ends], axis=1)

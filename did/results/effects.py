@@ -17,12 +17,11 @@ from did.inference.estimates import MAX_JOINT, Estimates
 from did.inference.intervals import band_critical_values, inference_columns
 from did.inference.wald import JointTest, equality_test, wald_test
 from did.numerics import Array
-from did.report.commands import Call
 from did.report.numbers import estimates_section
 from did.report.page import Displayed, Page, Section
 from did.report.plots import Wording, plot_estimates, plot_panels, series_by
-from did.report.styles import styled_effects
 from did.results import extensions
+from did.results.call import Call
 from did.results.checks import checked_event_study, finite_numbers
 from did.results.columns import Tabled, named_rows
 from did.results.context import Context, working
@@ -299,7 +298,7 @@ class Effects(Displayed, Tabled, StatsmodelsNames):
     def summary(self, style: str | None = None) -> Page:
         """Return the table, as text and HTML. ``style`` "r" or "stata" gives the original's."""
         if style is not None:
-            return styled_effects(style, self._call, self, self._context.labels)
+            return extensions.styled_summary(style, self)
         sections = [self._overall_section()]
         if self.kind != "simple":
             sections.append(self._section())

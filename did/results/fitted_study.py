@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from did.inference.aggregation import Window
 from did.inference.cells import CellModel
 from did.inference.estimates import Sampling
-from did.report.commands import Call
+from did.results.call import Call
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from did.inference.wald import JointTest, wald_test
 from did.report.numbers import estimates_section
 from did.report.page import Page
 from did.report.plots import Wording, plot_estimates
-from did.report.styles import styled_regression
+from did.results import extensions
 from did.results.context import Context
 from did.results.effects import Effects, Rows
 from did.results.estimate import Estimate
@@ -38,10 +38,25 @@ class Regression(Effects):
     def _of(
         cls, terms: list[str], main: str | None, estimates: Estimates, nobs: int, context: Context
     ) -> Regression:
-        at, unknown = np.arange(len(terms)), np.full(len(terms), np.nan)
-        keys = {"term": pd.Index(terms)}
-        rows = Rows(keys, at, at[[term == main for term in terms]], at < 0, unknown, unknown)
-        return cls("term", nobs, context.notes, estimates, rows, context, main or "", "")
+        positions, unknown = np.arange(len(terms)), np.full(len(terms), np.nan)
+        rows = Rows(
+            keys={"term": pd.Index(terms)},
+            at=positions,
+            overall_at=positions[[term == main for term in terms]],
+            reference=np.zeros(len(terms), dtype=bool),
+            n_treated=unknown,
+            n_control=unknown,
+        )
+        return cls(
+            kind="term",
+            nobs=nobs,
+            notes=context.notes,
+            _estimates=estimates,
+            _rows=rows,
+            _context=context,
+            _overall_name=main or "",
+            _overall_meaning="",
+        )
 
     @property
     def overall(self) -> Estimate:
@@ -70,22 +85,23 @@ class Regression(Effects):
         """Test that the named coefficients are zero, as Stata's test does; ``*`` is a wildcard."""
         names, rows = list(self._rows.keys["term"]), set()
         for pattern in " ".join(terms).split():
-            if not (found := [n for n in names if fnmatch.fnmatchcase(n, pattern)]):
+            matches = [name for name in names if fnmatch.fnmatchcase(name, pattern)]
+            if not matches:
                 hint = suggestion(pattern, names) or f" The terms are {listing(names, 12)}."
                 raise DidError(f"No coefficient is called {pattern}.{hint}")
-            rows |= {names.index(name) for name in found}
-        tested = [at for at in sorted(rows) if np.isfinite(self._estimates.std_errors[at])]
+            rows |= {names.index(name) for name in matches}
+        tested = [row for row in sorted(rows) if np.isfinite(self._estimates.std_errors[row])]
         plain = replace(self._estimates.sampling, adjusts_df=False)
-        hypothesis = f"the coefficients on {listing([names[at] for at in tested], 3)} are zero"
+        hypothesis = f"the coefficients on {listing([names[row] for row in tested], 3)} are zero"
         return wald_test(replace(self._estimates, sampling=plain), np.array(tested), hypothesis)
 
     def summary(self, style: str | None = None) -> Page:
         """Return the table, as text and HTML. ``style="stata"`` gives Stata's."""
-        context, notes = self._context, self.notes
-        section = estimates_section("Coefficients", self.tidy(), ["term"], context.alpha)
         if style is not None:
-            section = styled_regression(style, context.outcome, self.tidy(), context.alpha)
-        return Page(context.title, context.facts, (section,), notes)
+            return extensions.styled_summary(style, self)
+        context = self._context
+        section = estimates_section("Coefficients", self.tidy(), ["term"], context.alpha)
+        return Page(context.title, context.facts, (section,), self.notes)
 
     def plot(self, ax: Axes | None = None, *, band: bool = False, counts: bool = False) -> Any:
         """Draw the coefficients, less the constant and factors' levels, and return the axes."""

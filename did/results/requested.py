@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from did.errors import DidError, listing
+from did.results.call import Request
 from did.results.effects import Effects, Rows
 from did.results.result import Result
 
@@ -27,42 +28,43 @@ class _Narrowed(Result):
         return self.aggregate("event")
 
 
-def _fields(result: Result) -> dict[str, Any]:
-    return {own.name: getattr(result, own.name) for own in fields(Result)}
-
-
 def requested(
-    result: Result,
-    kind: str | None = None,
-    keep: Callable[[Any], bool] = lambda key: True,
-    **layout: Any,
+    result: Result, request: Request, keep: Callable[[Any], bool] = lambda key: True
 ) -> Result:
-    """Make the table that of one aggregation's kept rows. The styles read ``layout``."""
-    call = replace(result._call, options=result._call.options | layout | {"shown": kind})
-    result = replace(result, _call=call, _aggregations={})
-    if kind in (None, "simple"):
+    """Record the request, and make the table that of the kept rows of its aggregation."""
+    result = replace(result, _call=replace(result._call, request=request), _aggregations={})
+    kind = request.kind
+    if kind is None or kind == "simple":
         return result
-    effects = result.aggregate(str(kind))
-    rows, keys = effects._rows, effects._rows.keys[str(kind)]
-    if not (kept := np.array([keep(key) for key in keys])).any():
+    effects = result.aggregate(kind)
+    rows, keys = effects._rows, effects._rows.keys[kind]
+    kept = np.array([keep(key) for key in keys])
+    if not kept.any():
         raise DidError(f"None of the rows asked for exists; there are {listing(keys, 30)}.")
-    columns = (own[kept] for own in (rows.reference, rows.n_treated, rows.n_control))
-    shown = Rows({str(kind): keys[kept]}, rows.at[kept], rows.overall_at, *columns)
-    return _Narrowed(**_fields(result), _shown=replace(effects, _rows=shown))
+    shown = Rows(
+        keys={kind: keys[kept]},
+        at=rows.at[kept],
+        overall_at=rows.overall_at,
+        reference=rows.reference[kept],
+        n_treated=rows.n_treated[kept],
+        n_control=rows.n_control[kept],
+    )
+    state = {part.name: getattr(result, part.name) for part in fields(Result)}
+    return _Narrowed(**state, _shown=replace(effects, _rows=shown))
 
 
 def cohorts_at_fixed_sizes(result: Result) -> Effects:
     """Aggregate by cohort, with an overall error that takes the cohorts' sizes as known."""
     effects, model = result.aggregate("cohort"), result._members[0].model
     assert model is not None
-    cells, estimates = model.cells, effects._estimates
+    cells = model.cells
     is_post = cells.event >= 0
-    row, known = np.unique(cells.cohort[is_post], return_inverse=True)[1], effects._estimated
-    counted = np.isfinite(cells.estimate[is_post])
-    sizes = np.bincount(row, cells.mass[is_post] * counted) / np.maximum(
-        np.bincount(row, counted), 1
-    )
-    rows = estimates.take(effects._rows.at)
-    overall = rows.combine((sizes * known / sizes[known].sum())[:, None])
+    cohort = np.unique(cells.cohort[is_post], return_inverse=True)[1]
+    is_counted = np.isfinite(cells.estimate[is_post])
+    n_cells = np.maximum(np.bincount(cohort, is_counted), 1)
+    sizes = np.bincount(cohort, cells.mass[is_post] * is_counted) / n_cells
+    shares = sizes * effects._estimated / sizes[effects._estimated].sum()
+    rows = effects._estimates.take(effects._rows.at)
+    overall = rows.combine(shares[:, None])
     meaning = f"{effects._overall_meaning}, taken as known"
     return replace(effects, _estimates=rows.followed_by(overall), _overall_meaning=meaning)

@@ -22,11 +22,11 @@ from did.inference.estimation import Estimation, Table
 from did.inference.intervals import band_critical_values, inference_columns
 from did.inference.wald import TESTS, JointTest, no_test
 from did.numerics import Array
-from did.report.commands import Call, r_command, stata_command
 from did.report.deletion_plot import plot_deletions
 from did.report.page import Displayed, Page
 from did.report.plots import Wording, plot_estimates, series_by
-from did.report.styles import styled_fit
+from did.results import extensions
+from did.results.call import Call
 from did.results.checks import checked_balance, checked_window
 from did.results.columns import Tabled
 from did.results.context import Context, describe_fits, working
@@ -263,7 +263,7 @@ class Result(Displayed, Tabled, StatsmodelsNames):
     def summary(self, style: str | None = None) -> Page:
         """Return the table, as text and HTML. ``style`` "r" or "stata" gives the original's."""
         if style is not None:
-            return styled_fit(style, self._call, self, self._context.labels)
+            return extensions.styled_summary(style, self)
         return summary_of(self)
 
     @cached_property
@@ -354,11 +354,11 @@ class Result(Displayed, Tabled, StatsmodelsNames):
 
     def to_r(self) -> str:
         """Return the R code for the same fit on a frame ``df``, or raise why there is none."""
-        return r_command(self._call)
+        return extensions.written_code("r", self._call)
 
     def to_stata(self) -> str:
         """Return the Stata code for the same fit, or raise why there is none."""
-        return stata_command(self._call)
+        return extensions.written_code("stata", self._call)
 
 
 def _selection(window: Window, balance: float | None) -> list[Note]:

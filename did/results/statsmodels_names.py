@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from did.errors import callers_frame
 from did.inference.intervals import inference_columns
 from did.results.checks import checked_alpha
 from did.results.context import working
@@ -21,8 +20,8 @@ class StatsmodelsNames:
         return self
 
     def _series(self, column: str) -> pd.Series:
-        own = self._main
-        return pd.Series(own._columns[column], own._index, name=column)[own._estimated]
+        effects = self._main
+        return pd.Series(effects._columns[column], effects._index, name=column)[effects._estimated]
 
     @property
     def params(self) -> pd.Series:
@@ -32,9 +31,6 @@ class StatsmodelsNames:
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        # maketables takes whatever has bse for statsmodels', before it looks for its own protocol.
-        if callers_frame()[0].f_globals.get("__name__") == "maketables.extractors":
-            raise AttributeError("bse")
         return self._series("std_error")
 
     @property
@@ -49,15 +45,17 @@ class StatsmodelsNames:
 
     def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
         """Return pointwise intervals, at the fit's level unless ``alpha`` gives another."""
-        own = self._main
-        alpha = own._context.alpha if alpha is None else checked_alpha(alpha)
-        columns = inference_columns(own._estimates, own._rows.at, alpha)
+        effects = self._main
+        alpha = effects._context.alpha if alpha is None else checked_alpha(alpha)
+        columns = inference_columns(effects._estimates, effects._rows.at, alpha)
         ends = {0: columns["conf_low"], 1: columns["conf_high"]}
-        return pd.DataFrame(ends, own._index)[own._estimated]
+        return pd.DataFrame(ends, effects._index)[effects._estimated]
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of ``params``; bootstrap errors keep the analytic correlations."""
-        own, index = self._main, self.params.index
-        with working(own._context.progress):
-            covariance = own._estimates.reported_covariance(own._rows.at[own._estimated])
+        effects, index = self._main, self.params.index
+        with working(effects._context.progress):
+            covariance = effects._estimates.reported_covariance(
+                effects._rows.at[effects._estimated]
+            )
         return pd.DataFrame(covariance, index, index)

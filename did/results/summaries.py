@@ -45,15 +45,14 @@ def _table_section(result: Result, name: str) -> Section:
 
 
 def _tests(result: Result) -> list[str]:
-    study, tests_effects = result._main, result._members[0].tests_effects
+    if not result._members[0].tests_effects:
+        return _tests_of_leads(result)
+    study = result._main
     is_effect = np.asarray(study._rows.keys["event"] >= 0)
-    lines = []
-    if not (tests_effects and is_effect.all()):
-        lines += _tests_of_leads(result)
-    if tests_effects:
-        lines.append(repr(study._test(is_effect, "all effects are zero")))
-        if is_effect.sum() > 1:
-            lines.append(repr(study._test(is_effect, "all effects are equal", equality_test)))
+    lines = [] if is_effect.all() else _tests_of_leads(result)
+    lines.append(repr(study._test(is_effect, "all effects are zero")))
+    if is_effect.sum() > 1:
+        lines.append(repr(study._test(is_effect, "all effects are equal", equality_test)))
     return lines
 
 
@@ -68,6 +67,8 @@ def _tests_of_leads(result: Result) -> list[str]:
 def _drift(result: Result) -> list[str]:
     study, model = result._main, result._members[0].model
     assert model is not None
+    if study.kind != "event":  # an R call may have asked for the cohorts
+        return []
     is_lead = study._estimated & (study._rows.keys["event"] < -model.anticipation)
     with working(result._context.progress):
         return slope_of_leads(study._estimates, study._rows.at[is_lead], result._context.alpha)

@@ -72,6 +72,20 @@ def upgraded(record: Record, version: int) -> Any:
 # Upgrades of Stata's and R's commands
 
 
+@upgrade("call", version=0)
+def _separate_the_request(fields: dict[str, Any]) -> Record:
+    """What a command was asked to show used to lie among the fit's options."""
+    options = dict(fields["options"])
+    request = {
+        "kind": options.pop("shown", None),
+        "pointwise": options.pop("pointwise", False),
+        "factor": options.pop("label", None),
+        "labels": options.pop("labels", {}),
+    }
+    changes = {"options": options, "request": build(Record("request", request))}
+    return Record("call", fields | changes)
+
+
 # What 0.1.0 wrote. These three tables are history, so they never change.
 
 PATHS = {

@@ -8,7 +8,7 @@ import pytest
 from support import FORMULA, data, note
 
 import did
-from did.bridges.r_weights import twowayfeweights
+from did.interop.r.functions.twowayfeweights import twowayfeweights
 
 
 def noiseless(frame, seed=0):

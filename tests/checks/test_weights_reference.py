@@ -8,7 +8,7 @@ import pytest
 from support import assert_like_r, assert_published, data, r_cases
 
 import did
-from did.bridges.r_weights import twowayfeweights
+from did.interop.r.functions.twowayfeweights import twowayfeweights
 
 
 def case_frame(case):

@@ -1,6 +1,6 @@
 """What Stata's and R's commands return, and what a result keeps to write them."""
 
-from did.report.commands.call import Call
+from did.results.call import Call, Request
 from did.results.regression import Regression
 from did.results.requested import _Narrowed
 
@@ -8,4 +8,5 @@ RECORDS = {
     "call": Call,
     "narrowed_result": _Narrowed,
     "regression": Regression,
+    "request": Request,
 }

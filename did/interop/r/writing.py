@@ -1,0 +1,144 @@
+"""The pieces of R code, on a frame ``df``, that several functions need."""
+
+from __future__ import annotations
+
+import json
+import re
+from typing import Any
+
+from did.formula.tokens import quote
+from did.interop.fitting import COHORT, EVENT, TREATED
+from did.interop.writing import (
+    column,
+    has_treatment_column,
+    numeric_never_codes,
+    require,
+    require_cohorts,
+    require_defaults,
+)
+from did.results.call import Call
+
+_FUNCTIONS = {"I", "abs", "as.factor", "bs", "exp", "factor", "poly", "scale", "sqrt"}
+_FUNCTIONS |= {"log", "log1p", "log2", "log10", "sin", "cos"}
+# Python's constants and keywords, and its sums of truth values, which are an "or".
+_PYTHON_ONLY = re.compile(
+    r"\b(np|numpy)\.\w+\b(?!\()|\b(True|False|ddof)\b|[<>=][^()]*\)\s*\+\s*\([^()]*[<>=]"
+)
+_OTHER_MEANING = re.compile(r"%|//|~|\[|(^|[+:*] ?)\([^()]*\)\^")
+_SMALL_SAMPLE = {"all": 'K.fixef = "full"', "none": "K.adj = FALSE, G.adj = FALSE"}
+
+FIXEST_VCOVS = ("cluster", "hetero", "iid")
+
+
+class Code(str):
+    """R code, as opposed to a string to be quoted."""
+
+
+FRAME = Code("df")
+
+
+def function_call(function: str, **arguments: Any) -> str:
+    """Write a call with the arguments that are not None."""
+    given = [f"{name} = {literal(value)}" for name, value in arguments.items() if value is not None]
+    return f"{function}({', '.join(given)})"
+
+
+def literal(value: Any) -> str:
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, list):
+        return f"c({', '.join(map(literal, value))})"
+    return value if isinstance(value, Code) else json.dumps(value, ensure_ascii=False)
+
+
+def in_frame(name: str) -> str:
+    return f"df${quote(name)}"
+
+
+def covariates(call: Call) -> str:
+    text = " + ".join(call.spec.covariates)
+    text = re.sub(r"""\bQ\(["'](.*?)["']\)""", r"`\1`", text)
+    text = re.sub(r"\bC\(([^(),]+)(,[^()]*(\([^()]*\))?)?\)", r"factor(\1)", text)
+    is_python_only = _PYTHON_ONLY.search(text)
+    text = re.sub(r"\b(np|numpy)\.", "", text).replace("**", "^")
+    unquoted = re.sub(r"`[^`]*`", "x", text)
+    functions = set(re.findall(r"([\w.]+)\(", unquoted))
+    is_alike = functions <= _FUNCTIONS and not (is_python_only or _OTHER_MEANING.search(unquoted))
+    require(is_alike, f"{text} would not mean the same in R, and must first be made columns")
+    text = re.sub(r"\bbs\(", "splines::bs(", text)
+    return text.replace("{", "I(").replace("}", ")")
+
+
+def fixed_effects(call: Call) -> str:
+    spec, effects = call.spec, []
+    if not any(term.columns == (spec.unit,) for term in spec.fixed_effects):
+        effects.append(quote(spec.unit))
+    if not any(spec.time in term.columns for term in spec.fixed_effects):
+        effects.append(quote(spec.time))
+    return " + ".join([*effects, *map(str, spec.fixed_effects)])
+
+
+def first_stage_formula(call: Call) -> Code:
+    return Code(f"~ {covariates(call) or 0} | {fixed_effects(call)}")
+
+
+def cohort_column(call: Call) -> tuple[list[str], str]:
+    """Return the lines that make a cohort column with 0 for never, and its name."""
+    require_cohorts(call, never_is_zero=True)
+    spec, name, cohort = call.spec, call["cohort"], in_frame(COHORT)
+    if name and set(call.never_codes) <= {"0"}:
+        return [], name
+    if name:
+        source = in_frame(name)
+        is_coded = [f"{source} == {code}" for code in numeric_never_codes(call)]
+        is_never = " | ".join([f"!is.finite({source})", *is_coded])
+        return [f"{cohort} <- ifelse({is_never}, 0, {source})"], COHORT
+    treatment, unit, time = map(in_frame, (column(spec.treatment), spec.unit, spec.time))
+    lines = [
+        f"{cohort} <- ave(ifelse({treatment} %in% 1, {time}, Inf), {unit}, FUN = min)",
+        f"{cohort}[is.infinite({cohort})] <- 0",
+    ]
+    return lines, COHORT
+
+
+def treatment_column(call: Call) -> tuple[list[str], str]:
+    """Return the lines that make the treatment column, if that takes any, and its name."""
+    if has_treatment_column(call):
+        return [], column(call.spec.treatment)
+    lines, cohort = cohort_column(call)
+    date, time = in_frame(cohort), in_frame(call.spec.time)
+    return [*lines, f"{in_frame(TREATED)} <- as.numeric({date} != 0 & {time} >= {date})"], TREATED
+
+
+def event_column(call: Call) -> list[str]:
+    """Return the lines that make the event time, which is infinite for the never treated."""
+    lines, cohort = cohort_column(call)
+    date = in_frame(cohort)
+    event = f"{in_frame(call.spec.time)} - {date}"
+    first, last = call.options.get("bin") or (None, None)
+    if first is not None:
+        event = f"pmax({event}, {first})"
+    if last is not None:
+        event = f"pmin({event}, {last})"
+    return [*lines, f"{in_frame(EVENT)} <- ifelse({date} == 0, Inf, {event})"]
+
+
+def references(call: Call) -> str:
+    return ", ".join(f"{event:g}" for event in call.references)
+
+
+def fixest_fit(call: Call, regressor: str) -> str:
+    require_defaults(call, "fixest's fit", bootstrap=None, alpha=0.05)
+    right = " + ".join(filter(None, [regressor, covariates(call)]))
+    vcov = "iid" if call.vcov == "iid" else "hetero"
+    if call.clusters:
+        vcov = Code(f"~ {' + '.join(map(quote, call.clusters))}")
+    correction = _SMALL_SAMPLE.get(call["small_sample"])
+    return function_call(
+        "fixest::feols",
+        fml=Code(f"{quote(column(call.spec.outcome))} ~ {right} | {fixed_effects(call)}"),
+        data=FRAME,
+        weights=Code(f"~ {quote(call['weights'])}") if call["weights"] else None,
+        vcov=vcov,
+        ssc=Code(f"fixest::ssc({correction})") if correction else None,
+    )

@@ -1,0 +1,1 @@
+"""The rules of the commands that exist in both R and Stata, with the same options."""

@@ -1,0 +1,1 @@
+"""Stata: its language in this folder, and one module per command in ``commands``."""

@@ -1,0 +1,47 @@
+"""regress: least squares with no absorbed effects."""
+
+from __future__ import annotations
+
+from did.interop.stata import linear, writing
+from did.interop.stata.command import Command
+from did.interop.stata.dataset import Dataset
+from did.interop.stata.options import read
+from did.interop.stata.syntax import Line
+from did.interop.stata.vce import written_vce
+from did.interop.writing import require, require_plain_hc2
+from did.results.call import Call
+from did.results.regression import Regression
+
+_CONVENTIONS = linear.Conventions(title="regress", counts_nested=True, reports=("overall",))
+
+
+def run(line: Line, data: Dataset) -> Regression:
+    options = read("regress", line.options, data, linear.OPTIONS)
+    return linear.regression(_CONVENTIONS, line, data, options, effects=[])
+
+
+def needs_dummies(call: Call) -> bool:
+    """reghdfe has no HC2, and leaves nested effects out of its small-sample factor."""
+    return call.vcov == "hc2" or call["small_sample"] == "all"
+
+
+def write(call: Call) -> list[str]:
+    lines, variables = linear.written_variables(call)
+    if call.vcov == "hc2":
+        require_plain_hc2(call)
+    require(len(call.clusters) < 2, "regress clusters on one variable")
+    variables += [*writing.fixed_effects(call, prefix="i."), *writing.weight(call, "aw")]
+    estimation = writing.command_line(
+        "regress", variables, vce=written_vce(call), level=writing.level(call)
+    )
+    return [*lines, estimation]
+
+
+COMMAND = Command(
+    name="REGress",
+    method="twfe",
+    run=run,
+    write=write,
+    vcovs=("cluster", "hetero", "iid", "hc2"),
+    suits=needs_dummies,
+)

@@ -1,0 +1,175 @@
+"""Stata's factor variables: ``i.x``, ``ib3.x``, ``2.x``, ``c.x``, ``a#b`` and ``a##b``.
+
+They become columns here, under Stata's labels, so that no term is ever evaluated as a formula.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from itertools import combinations, product
+from typing import NamedTuple
+
+import numpy as np
+
+from did.data.table import factorize
+from did.data.terms import MAX_COLUMNS
+from did.data.timeline import show
+from did.engines.regressions.plain import MAX_VALUES
+from did.errors import DidError
+from did.formula import FixedEffect
+from did.formula.tokens import quote
+from did.interop.stata.dataset import Dataset
+from did.interop.stata.syntax import pieces
+from did.numerics import Array
+
+_OPERATOR = re.compile(r"(?:(c)|i?b(n|\d+|\(first\)|\(last\)|\(\d+\))|i?(\d+)|i)\.")
+
+
+class Factor(NamedTuple):
+    """``base`` is "first", "last", "n" for none, or a level; ``level`` picks out a single one."""
+
+    name: str
+    is_categorical: bool
+    base: str = "first"
+    level: str | None = None
+
+
+Term = tuple[Factor, ...]
+
+
+def terms_of(data: Dataset, text: str, bare_is_categorical: bool = False) -> list[Term]:
+    terms: list[Term] = []
+    for word in pieces(re.sub(r"\s*([-#])\s*", r"\1", text), r"\S+"):
+        parts = pieces(word, r"[^#]+")
+        if word.strip("#") != word or "###" in word or len(parts) > 8:
+            raise DidError(f"{word} is no valid interaction.")
+        is_categorical = len(parts) > 1 or bare_is_categorical
+        sides = [_products(data, side, is_categorical) for side in word.split("##")]
+        for size in range(1, len(sides) + 1):  # a##b is a, b and a#b
+            for chosen in combinations(sides, size):
+                terms += [sum(crossed, ()) for crossed in product(*chosen)]
+    return list(dict.fromkeys(terms))
+
+
+def _products(data: Dataset, text: str, is_categorical: bool) -> list[Term]:
+    """Read ``a#b``, in which each part may stand for several variables."""
+    return list(product(*(_factors(data, part, is_categorical) for part in pieces(text, r"[^#]+"))))
+
+
+def _factors(data: Dataset, text: str, is_categorical: bool) -> list[Factor]:
+    match = _OPERATOR.match(text)
+    rest = text[match.end() :] if match else text
+    if "." in rest:
+        raise DidError(f"The operator in {text} is not supported; make it a variable first.")
+    names = data.varlist(rest[1:-1] if rest[:1] + rest[-1:] == "()" else rest)
+    if not names:
+        raise DidError(f"{text} names no variable.")
+    if match is None:
+        return [Factor(name, is_categorical) for name in names]
+    is_continuous, base, level = match.groups()
+    base = (base or "first").strip("()")
+    return [Factor(name, not is_continuous, base=base, level=level) for name in names]
+
+
+def model_of(data: Dataset, text: str) -> tuple[str, list[Term]]:
+    """Read an outcome and its regressors."""
+    terms = terms_of(data, text)
+    if not terms or len(terms[0]) > 1 or terms[0][0].is_categorical:
+        raise DidError("The command's first variable is the outcome, and takes no operator.")
+    return terms[0][0].name, terms[1:]
+
+
+def variables_in(terms: Sequence[Term]) -> list[str]:
+    return [factor.name for term in terms for factor in term]
+
+
+def levels_of(data: Dataset, factor: Factor) -> tuple[Array, list[str], int | None]:
+    """Return the rows' codes, the levels' labels, and the base's position among them."""
+    codes, values = factorize(data[factor.name])
+    labels = [show(value) for value in values]
+    named = factor.level or factor.base
+    if named.isdigit() and named not in labels:
+        raise DidError(f"{factor.name} never equals {named} in the sample.")
+    positions = {"first": 0, "last": len(labels) - 1, "n": None}
+    return codes, labels, labels.index(named) if named.isdigit() else positions[named]
+
+
+def columns_of(data: Dataset, terms: Sequence[Term]) -> dict[str, Array]:
+    """Expand terms beside a constant. A base level goes where a lower term stands in for it."""
+    present = {_variables_of(term) for term in [(), *terms]}
+    columns: dict[str, Array] = {}
+    for term in terms:
+        omits_base = [_variables_of(term, but=factor) in present for factor in term]
+        parts = [
+            _parts(data, factor, omit, is_crossed=len(term) > 1)
+            for factor, omit in zip(term, omits_base, strict=True)
+        ]
+        _check_size(len(columns) + math.prod(map(len, parts)), len(data))
+        cells = list(product(*parts))
+        is_all_dummies = all(factor.is_categorical and not factor.level for factor in term)
+        if is_all_dummies and not any(omits_base):  # the constant stands in for the first cell
+            cells = cells[1:]
+        for cell in cells:
+            labels, values = zip(*cell, strict=True)
+            columns["#".join(labels)] = np.prod(values, axis=0)
+    return columns
+
+
+def _variables_of(term: Term, but: Factor | None = None) -> frozenset[tuple[str, bool]]:
+    return frozenset((factor.name, factor.is_categorical) for factor in term if factor is not but)
+
+
+def covariates_of(data: Dataset, terms: Sequence[Term]) -> tuple[str, ...]:
+    """Add the terms' columns to the data, and return their names as a ``Spec`` takes them."""
+    columns = columns_of(data, terms)
+    for name, values in columns.items():
+        if name not in data.columns:
+            data[name] = values
+        elif data[name].dtype.kind not in "biuf":
+            raise DidError(f"{name} is not numeric; write i.{name} for its dummies.")
+    return tuple(map(quote, columns))
+
+
+def _check_size(width: int, length: int) -> None:
+    if width > MAX_COLUMNS or width * length > MAX_VALUES:
+        raise DidError(
+            f"The varlist expands to {width:,} columns of {length:,} rows; the limits are "
+            f"{MAX_COLUMNS:,} columns and {MAX_VALUES:,} values. Absorb the largest factor."
+        )
+
+
+def _parts(data: Dataset, factor: Factor, omit: bool, is_crossed: bool) -> list[tuple[str, Array]]:
+    if not factor.is_categorical:
+        label = f"c.{factor.name}" if is_crossed else factor.name
+        return [(label, data.numbers(factor.name))]
+    codes, labels, named = levels_of(data, factor)
+    _check_size(len(labels), len(data))
+    if factor.level:
+        kept = [named or 0]
+    else:
+        kept = [code for code in range(len(labels)) if not (omit and code == named)]
+    return [
+        (f"{labels[code]}.{factor.name}", np.where(codes < 0, np.nan, codes == code))
+        for code in kept
+    ]
+
+
+def as_effect(term: Term) -> FixedEffect | None:
+    """Read a term as a fixed effect, perhaps with a slope, if it is one."""
+    levels = tuple(factor.name for factor in term if factor.is_categorical)
+    slopes = [factor.name for factor in term if not factor.is_categorical]
+    if not levels or len(slopes) > 1 or any(factor.level for factor in term):
+        return None
+    return FixedEffect(levels, slopes[0] if slopes else None)
+
+
+def effects_of(data: Dataset, text: str) -> list[FixedEffect]:
+    """Read absorb() or fe(). The lone c.t that id##c.t implies lies within id#c.t."""
+    terms = terms_of(data, text, bare_is_categorical=True)
+    effects = [effect for effect in map(as_effect, terms) if effect]
+    slopes = {(Factor(str(effect.slope), False),) for effect in effects}
+    if not effects or any(as_effect(term) is None and term not in slopes for term in terms):
+        raise DidError(f"expected fixed effects, as in id state#year id##c.year, not {text!r}")
+    return effects
