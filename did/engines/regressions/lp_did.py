@@ -15,23 +15,27 @@ event studies".
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from did.data.panel import Panel
-from did.engines.base import Fit, Table
+from did.engines.base import Fit, Summing, Table
 from did.engines.direct import from_influence
 from did.engines.notes import redundant_covariates, shortfall
 from did.engines.reading import ABSORBING, BINARY
+from did.engines.regressions.lp_did_sums import POOLED, gather
 from did.engines.regressions.projections import Projection, ProjectionRules, Projections
 from did.engines.thin_samples import few_changing, few_clusters
 from did.errors import DidError, Note, counted
 from did.inference.cells import CellModel, Cells
+from did.inference.evidence import Offer
 from did.numerics import Array
 from did.numerics.blocks import Blocks
 from did.progress import track
 
+_QUICK_PLACES = 2000  # in all regressions; past this the moderated variance costs many fits
 _UNEQUAL_BASES = Note(
     "unbalanced",
     "With gaps, base_periods='all' averages other periods for some units than for others, so "
@@ -56,6 +60,7 @@ class LpDid(ProjectionRules):
 
     name = "lp_did"
     title = "Local-projections DID, Dube, Girardi, Jordà and Taylor (2023)"
+    offers = Offer.SCORES | Offer.REFITS | Offer.CLUSTER_SUMS
 
     effects: int | None = None
     placebos: int | None = None
@@ -92,7 +97,7 @@ class LpDid(ProjectionRules):
         panel = projections.sample()
         notes = self._caveats(panel, n_effects=len(effects), n_leads=len(by_event) - len(effects))
         if self._has_reference:
-            by_event = {-1: replace(by_event[effects[0]], estimate=0.0)} | by_event
+            by_event = {-1: replace(by_event[effects[0]], events=(), estimate=0.0)} | by_event
 
         regressions = list(by_event.values())
         if pooled:
@@ -105,7 +110,7 @@ class LpDid(ProjectionRules):
         if pooled:
             keys = pd.DataFrame({"events": [f"{effects[0]} to {effects[-1]}"]})
             row = estimates.take(parameters.positions("pooled"))
-            extras["pooled"] = Table(keys, row, shown=True)
+            extras[POOLED] = Table(keys, row, shown=True)
 
         cells = self._cells(by_event)
         model = CellModel(
@@ -124,6 +129,10 @@ class LpDid(ProjectionRules):
             overall_name="ATT" if self.reweight else "Mean effect",
             overall_meaning="mean of the rows from event 0, weighted by their treated",
             extras=extras,
+            summing=Summing(
+                partial(gather, projections, by_event, pooled, panel),
+                quick=len(regressions) * projections.n_places <= _QUICK_PLACES,
+            ),
         )
 
     @property

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -22,14 +23,60 @@ from did.numerics.matrices import ratio, shifted
 class Projection:
     """The coefficient on entering treatment, with each unit's ``influence`` on it.
 
-    ``mass`` is the weight of the entering rows that have a clean control.
+    ``mass`` is the weight of the entering rows that have a clean control. The outcome is the mean
+    change to the ``events``, and ``slopes`` are the controls', NaN for those left out as collinear.
     """
 
+    events: tuple[int, ...]
     estimate: float
+    slopes: Array
     influence: Array
     mass: float
     n_treated: int
     n_control: int
+
+    @property
+    def kept_controls(self) -> Array:
+        return np.asarray(np.isfinite(self.slopes))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rows:
+    """A regression's rows: units in a ``period`` in which they enter, or are clean controls."""
+
+    unit: Array
+    period: Array
+    place: Array
+    enters: Array
+    weights: Array
+    controls: list[Array]
+    change: Array
+
+    @cached_property
+    def share(self) -> Array:
+        """The weighted share of each row's place that enters."""
+        entering = np.bincount(self.place, self.weights * self.enters)
+        return np.asarray((entering / np.bincount(self.place, self.weights))[self.place])
+
+    @cached_property
+    def is_compared(self) -> Array:
+        return np.asarray(
+            (self.share > 0) & (np.bincount(self.place, ~self.enters) > 0)[self.place]
+        )
+
+    def with_controls(self, kept: Array) -> Rows:
+        return replace(self, controls=[self.controls[k] for k in np.flatnonzero(kept)])
+
+    def subset(self, chosen: Array) -> Rows:
+        return Rows(
+            unit=self.unit[chosen],
+            period=self.period[chosen],
+            place=crossed(self.place[chosen]),
+            enters=self.enters[chosen],
+            weights=self.weights[chosen],
+            controls=[control[chosen] for control in self.controls],
+            change=self.change[chosen],
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +125,14 @@ class Projections:
         self.units_used = np.zeros(len(self.y), dtype=bool)
         self.uncompared = 0  # treated rows whose entry has no clean control at their horizon
 
+    @property
+    def n_places(self) -> int:
+        """Count the places that can move an estimate: all, or without controls those entered."""
+        if self.controls:
+            return int(self.place.max()) + 1
+        enters = self.d[:, 1:] > self.d[:, :-1]
+        return int(np.count_nonzero(np.bincount(self.place[:, 1:][enters])))
+
     def _controls(self) -> list[Array]:
         """The covariates, then the lagged outcomes, then the lagged changes."""
         method, y = self.method, self.y
@@ -113,24 +168,35 @@ class Projections:
             stays &= ~np.any(d == 1, axis=1, keepdims=True)
         return enters, stays
 
-    def fit(self, events: Sequence[int]) -> Projection | None:
-        """Regress the mean change to these event times, or return None if that cannot be done."""
+    def rows(self, events: Sequence[int]) -> Rows:
         change = np.mean([shifted(self.y, -event) for event in events], axis=0) - self.base
         enters, stays = self._roles(events)
-        rows = (enters | stays) & np.isfinite(sum(self.controls, change + self.weights))
-        if not rows.any():
+        used = (enters | stays) & np.isfinite(sum(self.controls, change + self.weights))
+        unit, period = np.nonzero(used)
+        return Rows(
+            unit=unit,
+            period=period,
+            place=crossed(self.place[used]),
+            enters=enters[used],
+            weights=self.weights[used],
+            controls=[control[used] for control in self.controls],
+            change=change[used],
+        )
+
+    def fit(self, events: Sequence[int]) -> Projection | None:
+        """Regress the mean change to these event times, or return None if that cannot be done."""
+        rows = self.rows(events)
+        if not len(rows.unit):
             return None
-        unit, place, weights = np.nonzero(rows)[0], crossed(self.place[rows]), self.weights[rows]
-        treated = enters[rows]
-        share = (np.bincount(place, weights * treated) / np.bincount(place, weights))[place]
-        is_compared = (share > 0) & (np.bincount(place, ~treated) > 0)[place]
+        unit, place, weights = rows.unit, rows.place, rows.weights
+        treated, is_compared = rows.enters, rows.is_compared
         if len(events) == 1 and events[0] >= 0:
             self.uncompared += int(np.sum(treated & ~is_compared))
         mass = float(weights @ (treated & is_compared))
         if self.method.reweight:
-            weights = weights / np.where(is_compared, 1 - share, 1)
-        columns = [*(control[rows] for control in self.controls), treated]
-        regression, outcome = _regress_within(place, columns, change[rows], weights)
+            weights = weights / np.where(is_compared, 1 - rows.share, 1)
+        columns = [*rows.controls, treated]
+        regression, outcome = _regress_within(place, columns, rows.change, weights)
         factor = self._small_sample_factor(regression, unit, place)
         if not (mass and regression.kept[-1]) or np.isnan(factor):
             return None
@@ -139,13 +205,35 @@ class Projections:
             return None  # the lagged outcomes fit this lead by construction
         self.units_used[unit] = True
         by_row = regression.influence()[:, -1]
+        coefficients = np.full(len(columns), np.nan)
+        coefficients[regression.kept] = regression.coefficients
         return Projection(
-            estimate=regression.coefficients[-1],
+            events=tuple(events),
+            estimate=coefficients[-1],
+            slopes=coefficients[:-1],
             influence=np.bincount(unit, by_row, len(self.y)) * np.sqrt(factor),
             mass=mass,
             n_treated=int(np.sum(treated & is_compared)),
             n_control=int(np.sum(~treated & is_compared)),
         )
+
+    def on_periods(self, regression: Projection) -> Array:
+        """Return entries × periods: each outcome's weight in the change, net of its own lags' fit.
+
+        A base of all earlier periods is left out, since it differs between units with gaps.
+        """
+        method, size = self.method, self.y.shape[1]
+
+        def lagged(lag: int) -> Array:
+            return np.eye(size, k=-lag)
+
+        weights = np.mean([lagged(-event) for event in regression.events], axis=0)
+        if isinstance(method.base_periods, int):
+            weights -= np.mean([lagged(k + 1) for k in range(method.base_periods)], axis=0)
+        lags = [lagged(k + 1) for k in range(method.baseline_outcome)]
+        lags += [lagged(k + 1) - lagged(k + 2) for k in range(method.lagged_changes)]
+        slopes = np.nan_to_num(regression.slopes[len(self.panel.covariates) :])
+        return np.asarray(weights - sum(b * lag for b, lag in zip(slopes, lags, strict=True)))
 
     def _small_sample_factor(self, regression: LeastSquares, unit: Array, place: Array) -> float:
         """As in reghdfe, effects that lie within clusters cost no degree of freedom."""
