@@ -23,6 +23,7 @@ from did.engines.imputation.first_stage import exposed_rows
 from did.engines.imputation.imputing import Imputing, covariate_table, few_treated
 from did.engines.imputation.leads import Leads, fit_leads
 from did.engines.imputation.second_stage import CellMeans, regression_scores
+from did.engines.imputation.sums import summing
 from did.engines.linear import covariate_scores
 from did.engines.reading import BINARY
 from did.engines.thin_samples import small_cohorts
@@ -77,6 +78,7 @@ class Imputation(Imputing):
             sampling=sampling,
             facts=self.facts(panel, leads.meaning if leads else "no leads"),
             extras=covariate_table(stage, scores, regression_scores(stage, features), sampling),
+            summing=summing(means, cells, leads),
         )
 
 

@@ -16,6 +16,7 @@ from did.engines.reading import BINARY
 from did.engines.thin_samples import few_changing, few_clusters, single_unit_cohorts
 from did.errors import DidError, Note, listing
 from did.inference.estimates import Estimates, Sampling
+from did.inference.evidence import Offer
 from did.inference.influence import Link
 from did.inference.scores import ScoreCollector
 from did.numerics import Matrix
@@ -29,6 +30,7 @@ class Imputing(Method):
     """A method that predicts the treated rows' untreated outcome from a regression."""
 
     designs = BINARY
+    offers = Method.offers | Offer.CLUSTER_SUMS
 
     anticipation: float = 0
 

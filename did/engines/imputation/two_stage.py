@@ -24,6 +24,7 @@ from did.engines.base import Fit
 from did.engines.imputation.first_stage import FirstStage
 from did.engines.imputation.imputing import Imputing, covariate_table, few_treated
 from did.engines.imputation.second_stage import CellMeans, regression_scores
+from did.engines.imputation.sums import summing
 from did.engines.linear import covariate_scores
 from did.engines.reading import BINARY
 from did.engines.traits import Traits, placed
@@ -91,6 +92,7 @@ class TwoStage(Imputing):
             sampling=sampling,
             facts=facts,
             extras=covariate_table(stage, scores, regression_scores(stage, features), sampling),
+            summing=summing(means, cells),
         )
 
 

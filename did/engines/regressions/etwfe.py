@@ -21,18 +21,27 @@ from scipy import sparse
 
 from did.data.panel import Panel
 from did.data.parts import Split, split
-from did.engines.base import Fit, Method, event_unit
+from did.engines.base import Fit, Method, Summing, event_unit
 from did.engines.comparison import with_comparison_group
+from did.engines.downdating import (
+    DowndatedSums,
+    Equation,
+    ResidualMeans,
+    SlotProducts,
+    summing_within_limits,
+)
 from did.engines.notes import failed_cells, redundant_covariates
 from did.engines.regressions.events import last_leads
 from did.engines.regressions.evidence import compacted
 from did.engines.regressions.least_squares import MAX_REGRESSORS, LeastSquares
 from did.engines.regressions.slot_model import SlotFit, SlotModel
+from did.engines.strands import Strands
 from did.engines.thin_samples import few_changing, few_clusters, single_unit_cohorts, small_cohorts
 from did.errors import DidError
 from did.inference.cells import CellModel, Cells
 from did.inference.evidence import Offer
 from did.inference.influence import Influence, Link
+from did.inference.sums import CELLS
 from did.numerics import Array
 from did.numerics.blocks import Blocks
 from did.numerics.codes import dummy_codes, first_positions, group_totals
@@ -63,7 +72,7 @@ class Etwfe(LeastSquares):
 
     name = "etwfe"
     title = "Extended two-way fixed effects, Wooldridge (2021, 2023)"
-    offers = Offer.SCORES | Offer.REFITS | Offer.ROW_SCORES | Offer.RESIDUALS
+    offers = Offer.SCORES | Offer.REFITS | Offer.CLUSTER_SUMS | Offer.ROW_SCORES | Offer.RESIDUALS
 
     control: Literal["not_yet", "never"] = "not_yet"
     family: Literal["linear", "poisson", "logit", "probit"] = "linear"
@@ -103,6 +112,7 @@ class Etwfe(LeastSquares):
             model=CellModel(cells, len(cells), panel.span),
             sampling=uncertainty.sampling,
             facts=self.error_facts(uncertainty) | self._facts(panel, stand_in),
+            summing=_summing(layout, model, dummies, cells, has_stand_in=bool(stand_in)),
         )
 
     def _layout(self, pieces: Split, dates: Array) -> _Layout:
@@ -233,6 +243,37 @@ def _effects(
     size = np.abs(fit.free).reshape(model.n_terms, -1).max(axis=1).repeat(dummies.size)
     is_known = np.abs(fit.free @ gradient) <= 1e-6 * (size @ np.abs(gradient))
     return np.where(is_known & is_open, (treated - untreated) @ averaging, np.nan), gradient
+
+
+def _summing(
+    layout: _Layout, model: SlotModel, dummies: Blocks, cells: Cells, has_stand_in: bool
+) -> Summing | None:
+    """Offer the sums by cluster of a linear model, which is an imputation estimator.
+
+    Each cell has its own intercept and slopes, so its rows do not move the other coefficients,
+    and its effect is its mean residual from the regression on the rows in no cell.
+    """
+    if model.family != "linear":
+        return None
+    n_shared = dummies.start("cells")
+
+    def gather(strands: Strands) -> DowndatedSums:
+        design = sparse.block_diag([model.dummies[:, :n_shared]] * model.n_terms, format="csr")
+        means = ResidualMeans(estimates=cells.estimate, cell=layout.cell, is_zero=cells.reference)
+        return DowndatedSums(
+            SlotProducts.of(layout.pieces, (layout.cell < 0) | layout.is_base, strands),
+            (Equation(sparse.csr_array(design), {CELLS: means}),),
+            is_effect=cells.event >= 0,
+            comparison=None if has_stand_in else np.isinf(layout.cohort),
+        )
+
+    return summing_within_limits(
+        layout.pieces,
+        gather,
+        n_features=model.n_terms * layout.pieces.n_slots,
+        n_regressors=model.n_terms * n_shared,
+        n_entries=model.n_terms * len(layout.pieces.panel.index.timeline),
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from did.data.panel import Panel
+from did.engines.downdating import Coefficients, coefficients_of
 from did.engines.linear import LinearModel
 from did.engines.regressions.least_squares import Regression
 from did.errors import DidError, Note, counted, listing
@@ -12,6 +13,7 @@ from did.inference.cells import Cells
 from did.inference.estimates import Sampling
 from did.numerics import Array
 from did.numerics.codes import dummy_codes, first_positions, group_max
+from did.numerics.fixed_effects import Solution
 
 Ends = tuple[float | None, float | None]
 References = float | tuple[float, ...]
@@ -89,3 +91,15 @@ def event_cells(
     counts = by_period[:-1].max(axis=2).sum(axis=1)
     cells = Cells.of(event[first], values, reference=regressor[first] < 0, n_treated=counts)
     return cells, sampling
+
+
+def event_readout(event: Array, regressor: Array, solution: Solution) -> Coefficients:
+    """Read the cells of ``event_cells`` from a downdated regression."""
+    return cell_readout(dummy_codes(np.isfinite(event), event), regressor, solution, weighted=False)
+
+
+def cell_readout(cell: Array, regressor: Array, solution: Solution, weighted: bool) -> Coefficients:
+    """Read each cell as the coefficient of its slots' ``regressor``."""
+    dummy = regressor[first_positions(cell)]
+    positions = np.where(dummy < 0, -1, solution.n_covariates + dummy)
+    return coefficients_of(solution, positions, cell, weighted)

@@ -13,7 +13,8 @@ from typing import Literal
 import numpy as np
 
 from did.data.panel import Clustering, Panel
-from did.engines.base import Method
+from did.engines.base import Method, Summing
+from did.engines.downdating import Gather, within_summing
 from did.engines.linear import LinearModel, all_effects
 from did.engines.regressions.evidence import RegressionEvidence
 from did.engines.thin_samples import few_clusters
@@ -138,6 +139,14 @@ class LeastSquares(Method):
             facts=self.error_facts(uncertainty),
             notes=uncertainty.notes,
         )
+
+    def summing(
+        self, sample: Sample, largest: Regression, gather: Gather, exact: bool = True
+    ) -> Summing | None:
+        """Offer sums by cluster, for a fit whose regressions are no larger than the given one."""
+        if not self.variance.is_clustered:  # the model may then be laid out by other clusters
+            return None
+        return within_summing(sample.model, largest.solution, gather, exact)
 
     def _evidence(self, sample: Sample, solution: Solution) -> RegressionEvidence:
         panel, model = sample.panel, sample.model

@@ -21,11 +21,13 @@ import numpy as np
 from did.data.panel import Panel
 from did.engines.base import Fit, coefficient_table, event_unit
 from did.engines.comparison import with_comparison_group
+from did.engines.downdating import DowndatedSums, WithinProducts, covariate_readouts, equation_of
 from did.engines.notes import collinear_covariates, no_carry_over
 from did.engines.reading import ABSORBING, BINARY
 from did.engines.regressions.events import (
     base_period_fact,
     binned,
+    cell_readout,
     chosen_references,
     cohort_keys,
     has_left,
@@ -33,11 +35,14 @@ from did.engines.regressions.events import (
     unidentified,
 )
 from did.engines.regressions.least_squares import LeastSquares, Regression, Sample
+from did.engines.strands import Strands
 from did.engines.thin_samples import few_changing, single_unit_cohorts, small_cohorts
 from did.engines.traits import Traits, placed
 from did.errors import DidError
 from did.inference.cells import CellModel, Cells
 from did.inference.estimates import Sampling
+from did.inference.evidence import Offer
+from did.inference.sums import CELLS
 from did.numerics import Array
 from did.numerics.codes import dummy_codes, first_positions, group_totals
 
@@ -62,6 +67,7 @@ class SunAbraham(LeastSquares):
     name = "sun_abraham"
     title = "Interaction-weighted event study, Sun and Abraham (2021)"
     traits = Traits(compared_on=placed(6, *ABSORBING), leads="dummies")
+    offers = LeastSquares.offers | Offer.CLUSTER_SUMS
 
     reference: float | tuple[float, ...] | Literal["untreated"] | None = None
     bin: tuple[float | None, float | None] | None = None
@@ -95,12 +101,27 @@ class SunAbraham(LeastSquares):
             "Base period": base_period_fact(cells, self.bin),
             "Event time": event_unit(panel),
         }
+
+        def gather(strands: Strands) -> DowndatedSums:
+            cell = dummy_codes(np.isfinite(event), cohort, sample.model.time)
+            readouts = covariate_readouts(regression.solution, len(names))
+            readouts[CELLS] = cell_readout(cell, regressor, regression.solution, weighted=True)
+            return DowndatedSums(
+                WithinProducts.of(sample.model.pieces, sample.within, strands),
+                (equation_of(regression.solution, readouts),),
+                is_effect=cells.event >= 0,
+                comparison=None if stand_in else np.isinf(cohort),
+            )
+
+        # A deletion can leave rows alone in a further effect, and a refit then gives them no mass.
+        is_exact = all(effect.term.columns == (panel.spec.unit,) for effect in panel.effects)
         return Fit(
             panel=panel.noting(*notes, *unidentified(cells), *single_unit_cohorts(panel)),
             model=CellModel(cells, len(cells), panel.span),
             sampling=sampling,
             facts=regression.facts | facts,
             extras=coefficient_table(names, regression.estimates),
+            summing=self.summing(sample, regression, gather, is_exact),
         )
 
     def _event_times(self, sample: Sample, cohort: Array) -> Array:

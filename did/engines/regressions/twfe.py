@@ -11,11 +11,20 @@ each β_e mixes in the other event times (Sun and Abraham, 2021).
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from did.data.panel import Panel
 from did.engines.base import Fit, coefficient_table, event_unit
+from did.engines.downdating import (
+    DowndatedSums,
+    Equation,
+    WithinProducts,
+    coefficients_of,
+    covariate_readouts,
+    equation_of,
+)
 from did.engines.linear import LinearModel
 from did.engines.notes import collinear_covariates, has_always_treated
 from did.engines.reading import ANY_DESIGN
@@ -26,15 +35,25 @@ from did.engines.regressions.events import (
     binned,
     chosen_references,
     event_cells,
+    event_readout,
     unidentified,
 )
-from did.engines.regressions.least_squares import LeastSquares, Regression, static_coefficient
+from did.engines.regressions.least_squares import (
+    LeastSquares,
+    Regression,
+    Sample,
+    static_coefficient,
+)
+from did.engines.strands import Strands
 from did.engines.thin_samples import few_changing
 from did.engines.traits import Traits, placed
 from did.errors import DidError, Note, counted
 from did.inference.cells import CellModel
+from did.inference.evidence import Offer
+from did.inference.sums import CELLS, OVERALL
 from did.numerics import Array
 from did.numerics.codes import dummy_codes
+from did.numerics.fixed_effects import Solution
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +83,7 @@ class Twfe(LeastSquares):
         on_partitions=("reference", "bin", "small_sample"),
     )
     designs = ANY_DESIGN
+    offers = LeastSquares.offers | Offer.CLUSTER_SUMS
 
     reference: float | tuple[float, ...] | None = None
     bin: tuple[float | None, float | None] | None = None
@@ -80,7 +100,7 @@ class Twfe(LeastSquares):
         columns = [*panel.covariates.values(), panel.treatment.astype(float)]
         sample = self.sample(panel, [], columns)
         static = self.regress(sample, np.full(sample.model.pieces.n_slots, -1))
-        return self._static_fit(sample.panel, static)
+        return self._static_fit(sample.panel, sample, static)
 
     def _with_event_study(self, panel: Panel) -> Fit:
         sample = self.sample(panel, [panel.cohort_codes], list(panel.covariates.values()))
@@ -90,23 +110,30 @@ class Twfe(LeastSquares):
         static_coefficient(panel, static)  # a collinear treatment is the first thing to tell
         event, undated = self.dated(model, binned(event, self.bin))
         if not np.any(event < 0):
-            return self._static_fit(panel, static)
+            return self._static_fit(panel, sample, static)
         is_reference, second_reference = references(model, event, self.reference, self.bin)
         regressor = dummy_codes(np.isfinite(event) & ~is_reference, event)
         try:
             dynamic = self.regress(sample, regressor)
         except DidError as error:  # the static regression stands
             lost = Note("failed cells", f"No event study: {error}", cells=int(regressor.max()) + 1)
-            return self._static_fit(panel.noting(lost), static)
+            return self._static_fit(panel.noting(lost), sample, static)
         cells, sampling = event_cells(model, event, regressor, dynamic)
         panel = panel.noting(*undated, *second_reference, *dynamic.notes, *unidentified(cells))
-        fit = self._static_fit(panel, static)
+        fit = self._static_fit(panel, sample, static)
         facts = {"Base period": base_period_fact(cells, self.bin), "Event time": event_unit(panel)}
+
+        def gather(strands: Strands) -> DowndatedSums:
+            readout = event_readout(event, regressor, dynamic.solution)
+            study = equation_of(dynamic.solution, {CELLS: readout})
+            return _sums(sample, static.solution, strands, study)
+
         return replace(
             fit,
             model=CellModel(cells, len(cells), panel.span),
             sampling=sampling,
             facts=fit.facts | facts,
+            summing=self.summing(sample, dynamic, gather),
         )
 
     def dated(self, model: LinearModel, event: Array) -> tuple[Array, list[Note]]:
@@ -124,7 +151,7 @@ class Twfe(LeastSquares):
         message = f"Treated from the start: {counted(count, 'unit')}; {how}."
         return event, [Note("always treated", message)]
 
-    def _static_fit(self, panel: Panel, static: Regression) -> Fit:
+    def _static_fit(self, panel: Panel, sample: Sample, static: Regression) -> Fit:
         names = list(panel.covariates)
         notes = [*collinear_covariates(names, static.solution), *static.notes]
         if not self.variance.suits_few_clusters:
@@ -143,7 +170,16 @@ class Twfe(LeastSquares):
             overall_name=panel.spec.treatment or "treated",
             overall_meaning="the coefficient in the static regression",
             extras=coefficient_table(names, static.estimates),
+            summing=self.summing(sample, static, partial(_sums, sample, static.solution)),
         )
+
+
+def _sums(sample: Sample, static: Solution, strands: Strands, *others: Equation) -> DowndatedSums:
+    """Keep what is needed to solve the static regression, and any others, without each cluster."""
+    treatment = coefficients_of(static, np.array([len(static.coefficients) - 1]))
+    readouts = covariate_readouts(static, len(sample.panel.covariates)) | {OVERALL: treatment}
+    products = WithinProducts.of(sample.model.pieces, sample.within, strands)
+    return DowndatedSums(products, (equation_of(static, readouts), *others))
 
 
 def references(
