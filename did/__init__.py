@@ -6,7 +6,7 @@
 0.110383
 """
 
-from did import datasets, engines, storage
+from did import datasets, storage
 from did.api import fit, method_function
 from did.checks.bacon import BaconStudy
 from did.checks.balance import BalanceStudy
@@ -21,6 +21,18 @@ from did.checks.linearity import LinearityStudy
 from did.checks.study import study_function
 from did.checks.weights import WeightsStudy
 from did.data.files import read
+from did.engines.att_gt import AttGt
+from did.engines.att_gt.chained import Chained
+from did.engines.att_gt.changes import ChangesInChanges
+from did.engines.att_gt.triple import TripleDifference
+from did.engines.doses import Had
+from did.engines.imputation import Imputation, TwoStage
+from did.engines.regressions import Stacked, SunAbraham, Twfe
+from did.engines.regressions.etwfe import Etwfe
+from did.engines.regressions.iv import Iv
+from did.engines.regressions.lp_did import LpDid
+from did.engines.switchers import DidL, DidM, LagEffects
+from did.engines.synthetic import InteractiveFe, SyntheticControl, SyntheticDid
 from did.errors import DidError, DidWarning, Note
 from did.formula import Spec, parse
 from did.inference.wald import JointTest
@@ -36,25 +48,25 @@ __version__ = "0.1.0"
 
 storage.install()
 
-att_gt = method_function(engines.AttGt)
-imputation = method_function(engines.Imputation)
-two_stage = method_function(engines.TwoStage)
-sun_abraham = method_function(engines.SunAbraham)
-stacked = method_function(engines.Stacked)
-twfe = method_function(engines.Twfe)
-did_l = method_function(engines.DidL)
-lag_effects = method_function(engines.LagEffects)
-did_m = method_function(engines.DidM)
-etwfe = method_function(engines.Etwfe)
-lp_did = method_function(engines.LpDid)
-chained = method_function(engines.Chained)
-iv = method_function(engines.Iv)
-had = method_function(engines.Had)
-triple_difference = method_function(engines.TripleDifference)
-changes_in_changes = method_function(engines.ChangesInChanges)
-synthetic_control = method_function(engines.SyntheticControl)
-synthetic_did = method_function(engines.SyntheticDid)
-interactive_fe = method_function(engines.InteractiveFe)
+att_gt = method_function(AttGt)
+imputation = method_function(Imputation)
+two_stage = method_function(TwoStage)
+sun_abraham = method_function(SunAbraham)
+stacked = method_function(Stacked)
+twfe = method_function(Twfe)
+did_l = method_function(DidL)
+lag_effects = method_function(LagEffects)
+did_m = method_function(DidM)
+triple_difference = method_function(TripleDifference)
+changes_in_changes = method_function(ChangesInChanges)
+had = method_function(Had)
+etwfe = method_function(Etwfe)
+lp_did = method_function(LpDid)
+chained = method_function(Chained)
+iv = method_function(Iv)
+synthetic_control = method_function(SyntheticControl)
+synthetic_did = method_function(SyntheticDid)
+interactive_fe = method_function(InteractiveFe)
 
 bacon = study_function(BaconStudy)
 balance_test = study_function(BalanceStudy)

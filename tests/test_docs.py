@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from support import assert_same
 
 import did
 from did.engines import METHODS
+from did.inference import variances
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -50,3 +52,18 @@ def test_the_contributors_example_is_a_method(monkeypatch, options):
     assert "Two groups" in str(result) and result.plot().lines
     drawn = did.fit(formula, frame, "two_groups", bootstrap=4999, **options)
     np.testing.assert_allclose(drawn.bse, result.bse, rtol=0.1)
+    jackknifed = {"vcov": "jackknife", **options}
+    small = frame[frame.unit < 30]
+    assert_same(
+        did.fit(formula, small, "two_groups", **jackknifed),
+        did.att_gt(formula, small, base="universal", **jackknifed),
+    )
+
+
+@pytest.mark.parametrize("method", ["att_gt", "imputation", "twfe", "did_l"])
+def test_the_contributors_example_is_a_variance(monkeypatch, method):
+    exec(blocks(ROOT / "docs/contributing.md", "py")[1], scope := {})
+    monkeypatch.setattr(variances, "VARIANCES", (*variances.VARIANCES, scope["ClusteredT"]))
+    formula, castle = "l_homicide ~ post | sid + year", did.datasets.castle()
+    usual, ours = (did.fit(formula, castle, method, vcov=v).att for v in ("cluster", "cluster_t"))
+    assert ours.conf_high - ours.estimate == pytest.approx(stats.t.ppf(0.975, 49) * usual.std_error)

@@ -18,7 +18,7 @@ from scipy import special
 
 from did.checks.findings import Tested, page_of
 from did.data.panel import Panel
-from did.engines import AttGt
+from did.engines.att_gt import AttGt
 from did.engines.reading import Reading
 from did.errors import DidError
 from did.inference.aggregation import aggregate

@@ -17,9 +17,9 @@ import pandas as pd
 from did.api import estimate
 from did.checks.findings import Tested, page_of
 from did.data.panel import Panel
-from did.engines import DidL
 from did.engines.comparison import without_always_treated
 from did.engines.reading import OnPanel
+from did.engines.switchers import DidL
 from did.engines.thin_samples import few_changing, few_clusters, single_unit_cohorts
 from did.errors import DidError
 from did.inference.estimates import Estimates

@@ -8,7 +8,7 @@ import pandas as pd
 
 from did.api import warn_of_losses
 from did.data.panel import Panel
-from did.engines import Imputation
+from did.engines.imputation import Imputation
 from did.engines.reading import Reading
 
 

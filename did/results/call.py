@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from did.data.panel import Panel
+from did.engines import METHODS
 from did.formula import Spec
 from did.inference.cells import CellModel, Cells
 
@@ -91,6 +92,12 @@ class Call:
     def vcov(self) -> str:
         """The variance. Most methods had no such option in 0.1.0, and clustered."""
         return str(self.options.get("vcov", "cluster"))
+
+    @property
+    def has_varying_base(self) -> bool:
+        """Whether each lead is measured against the period before it."""
+        is_always = METHODS[self.method].traits.leads == "one period"
+        return is_always or self.options.get("base") == "varying"
 
     @property
     def n_leads(self) -> int:

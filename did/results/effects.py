@@ -277,12 +277,26 @@ class Effects(Displayed, Tabled, StatsmodelsNames):
     def _has_event_study(self) -> bool:
         return "event" in self._rows.keys
 
+    @property
+    def _references(self) -> Sequence[float]:
+        if self._call:  # a window may hide them from the rows
+            return self._call.references
+        return list(self._rows.keys["event"][self._rows.reference].unique())
+
     def _base_of_leads(self) -> str:
-        own = self._rows.keys["event"][self._rows.reference].unique()
-        if len(events := self._call.references if self._call else own):  # a window may hide them
-            return f"event {listing([show(event) for event in events])}"
-        base = self._context.facts.get("Base period", "")
-        return "previous period" if base.startswith("varying") else "none"
+        if self._references:
+            return f"event {listing([show(event) for event in self._references])}"
+        return "previous period" if self._call and self._call.has_varying_base else "none"
+
+    def _caption(self) -> str:
+        """Name the method and, since it decides how to read an event study's leads, their base."""
+        title = self._context.title
+        if not (self._call and self._has_event_study):
+            return title
+        if self._call.has_varying_base:
+            return f"{title}; varying base period"
+        base = self._call.options.get("base", "fixed")
+        return f"{title}; {base} base period" if self._references else title
 
     def _overall_section(self) -> Section:
         remarks = []
@@ -315,9 +329,9 @@ class Effects(Displayed, Tabled, StatsmodelsNames):
         key = next((k for k in ("event", "cohort", "time") if k in self._rows.keys), "")
         frame = self.tidy().assign(reference=self._rows.reference, very_few=self._rests_on_few)
         frame[""] = self._overall_name
-        base = context.facts.get("Base period", "").partition(":")[0]
-        caption = context.title + (f"; {base} base period" if base and key == "event" else "")
-        wording = Wording(_AXES[key], f"Effect on {context.outcome}", context.alpha, caption)
+        wording = Wording(
+            _AXES[key], f"Effect on {context.outcome}", context.alpha, self._caption()
+        )
         by = context.by
         if self.kind != "cell":
             return plot_estimates(series_by(frame, by), key, wording, ax, band, counts)

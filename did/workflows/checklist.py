@@ -25,7 +25,7 @@ from did.checks.findings import Findings
 from did.checks.weights.decomposition import Weights
 from did.data.load import READ_BY_LOADER
 from did.data.panel import Panel
-from did.engines import LagEffects
+from did.engines.switchers import LagEffects
 from did.engines.traits import Traits
 from did.errors import DidError, counted
 from did.formula import Spec
