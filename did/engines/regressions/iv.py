@@ -21,7 +21,7 @@ from did.data.design import recognize
 from did.data.panel import Panel
 from did.engines.base import Fit, Method
 from did.engines.direct import from_influence
-from did.engines.instruments import require_first_stage, stage_reports
+from did.engines.instruments import require_first_stage, stage_table, with_strength
 from did.engines.linear import LinearModel
 from did.engines.notes import collinear_covariates, has_always_treated
 from did.engines.reading import ANY_DESIGN
@@ -79,18 +79,20 @@ class Iv(Method):
         stages = self._stages(panel, net)
         # The delta method on the two stages is 2SLS's own sandwich, and serves the bootstrap too.
         overall = replace(quotient(stages), values=_two_stage_least_squares(net))
-        facts, tables, weak = stage_reports(stages, self.alpha)
         collinear = collinear_covariates(list(panel.covariates), net.solution)
         return Fit(
-            panel=panel.noting(*collinear, *weak, *_design_caveats(panel)),
+            panel=panel.noting(*collinear, *_design_caveats(panel)),
             model=None,
             sampling=stages.sampling,
-            facts=facts,
+            facts={},
             overall=overall,
             overall_name=panel.spec.treatment or "treated",
             overall_meaning=f"the effect on those whose treatment {self.instrument} moves",
-            extras=tables,
+            extras=stage_table(stages),
         )
+
+    def concluded(self, fit: Fit) -> Fit:
+        return with_strength(fit, self.alpha)
 
     def _stages(self, panel: Panel, net: _NetOfEffects) -> Estimates:
         """Return the reduced form and the first stage, with their joint covariance."""

@@ -21,7 +21,7 @@ import pandas as pd
 from did.data.panel import Panel
 from did.engines.base import Fit, Table
 from did.engines.direct import from_influence
-from did.engines.instruments import require_first_stage, stage_reports
+from did.engines.instruments import require_first_stage, stage_table, with_strength
 from did.engines.notes import redundant_covariates, shortfall
 from did.engines.reading import NOT_ABSORBING
 from did.engines.switchers.histories import Histories, read_histories
@@ -170,17 +170,18 @@ class DidM(OnSwitchers):
             np.std(values[used]) for values in (panel.treatment, panel.columns["instrument"])
         ]
         require_first_stage(panel, stages.values[1], float(spreads[0] / spreads[1]))
-        facts, tables, notes = stage_reports(stages, self.alpha)
         rows = f"the reduced form, per unit of {self.instrument}; details('slopes') has both stages"
         return replace(
             fit,
-            panel=panel.noting(*notes),
-            facts=fit.facts | {"Rows": rows} | facts,
+            facts=fit.facts | {"Rows": rows},
             overall=quotient(stages),
             overall_name=f"IV-{fit.overall_name}",
             overall_meaning=f"compliers' mean effect per unit of {dose_unit(panel)}",
-            extras=fit.extras | tables,
+            extras=fit.extras | stage_table(stages),
         )
+
+    def concluded(self, fit: Fit) -> Fit:
+        return with_strength(fit, self.alpha) if self.instrument else fit
 
     def _facts(self, panel: Panel) -> dict[str, str]:
         control = f"units that stay at the switcher's earlier {self.instrument or 'treatment'}"

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from linearmodels import IV2SLS
+from scipy import stats
 from support import FORMULA, assert_covers, data, note
 
 import did
@@ -49,6 +50,31 @@ def test_anderson_rubin_inverts_the_reduced_forms_test():
     for end in result.details("anderson_rubin").iloc[0]:
         net = frame.assign(y=frame.y - end * frame.d)
         assert did.twfe("y ~ z | id + year", net).att.p_value == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize("method", ["iv", "did_m"])
+def test_the_first_stages_f_and_the_robust_set_follow_the_jackknife(method):
+    frame = confounded(units=60, strength=2).eval("state = id % 7")
+    frame["d"] = frame.d.where(frame.year >= 2, 0)
+    options = {"instrument": "z", "cluster": "state"}
+    result = did.fit(FORMULA, frame, method, vcov="jackknife", **options)
+    refits = [did.fit(FORMULA, frame[frame.state != g], method, **options) for g in range(7)]
+    stages = result.details("stages").estimate.to_numpy()
+    shifts = np.array([refit.details("stages").estimate for refit in refits]) - stages
+
+    def statistic(contrast):
+        return (stages @ contrast) ** 2 / (6 / 7 * np.sum((shifts @ contrast) ** 2))
+
+    assert f"{statistic([0, 1]):.4g}" in str(result)
+    for end in result.details("anderson_rubin").iloc[0]:
+        assert statistic([1, -end]) == pytest.approx(stats.t.ppf(0.975, 6) ** 2)
+
+
+def test_an_instrument_in_one_cluster_has_no_jackknife_f():
+    frame = confounded(units=60).eval("state = id % 4").eval("z = z * (state == 1)")
+    result = did.iv(FORMULA, frame, instrument="z", cluster="state", vcov="jackknife")
+    assert np.isnan(result.att.std_error) and note(result, "no first-stage F")
+    assert "First-stage F" not in str(result)
 
 
 def test_a_useless_instrument_gives_an_unbounded_set():
