@@ -12,7 +12,7 @@ from did.numerics.matrices import weighted_gram
 
 MAX_STEPS = 200
 MAX_GUESS = 1.0  # a guess further out than this is no safe place to start
-_MAX_STEP = 10.0  # where probabilities saturate, a full Newton step can be astronomical
+LONGEST_STEP = 10.0  # where probabilities saturate, a full Newton step can be astronomical
 # Newton's decrement per unit of weight. Its root is about the error left in the coefficients.
 DECREMENT = 1e-20
 # Under separation the decrement shrinks slowly, but measures the probabilities' error directly.
@@ -66,7 +66,7 @@ def fit_logit(samples: Sequence[Outcomes], coefficients: Array) -> Logit:
             continue
         step = solve_information(information, score)
         decrement = float(score @ step) / size
-        step *= min(1, _MAX_STEP / (np.abs(step).max() + 1e-300))
+        step *= min(1, LONGEST_STEP / (np.abs(step).max() + 1e-300))
         if decrement < DECREMENT or 0.1 * previous < decrement < SEPARATED_DECREMENT:
             break
         coefficients, previous = coefficients + step, decrement

@@ -9,16 +9,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from did.engines.att_gt.adjusted_sums import AdjustedSums
 from did.engines.att_gt.learners import CrossFitted, CrossFitting
-from did.engines.att_gt.observations import Comparison, Observations, observe
+from did.engines.att_gt.observations import Comparison, Observations, by_observation, observe
 from did.engines.att_gt.plan import TRIM, Answers, Plan, cell_parameters
 from did.engines.att_gt.sample import Sample
 from did.engines.att_gt.two_by_two import PIECE, Group, Inestimable, TwoByTwo, two_by_two
+from did.engines.base import Summing
 from did.engines.notes import centring_advice
+from did.engines.strands import Strands
 from did.errors import Note, counted, listing
 from did.inference.bootstrap import Bootstrap
 from did.inference.influence import Recomputed
@@ -93,6 +97,29 @@ def adjusted_effects(
         n_parameters=parameters.size,
         influence=influence,
         notes=(*_redundant(sample, names), *_trimming(cells.n_trimmed[~plan.is_reference])),
+        summing=None if learners else Summing(partial(_sums, sample, plan, estimator, influence)),
+    )
+
+
+def _sums(
+    sample: Sample, plan: Plan, estimator: str, fitted: AdjustedInfluence, strands: Strands
+) -> AdjustedSums:
+    data = fitted.data
+    planned = comparisons(plan, data)
+    logit_of_cell = np.full((len(plan), data.x.shape[1]), np.nan)
+    for comparison, fit in fitted.fits:
+        assert isinstance(fit, TwoByTwo)
+        logit_of_cell[comparison.cells] = 0 if fit.logit is None else fit.logit
+    return AdjustedSums(
+        data=data,
+        plan=plan,
+        estimator=estimator,
+        comparisons=tuple(planned),
+        logits=logit_of_cell[[comparison.cells[0] for comparison in planned]],
+        by_pair=fitted.by_pair,
+        strand=by_observation(sample, strands.of_rows),
+        cluster=strands.cluster,
+        n_periods=len(sample.panel.index.timeline),
     )
 
 

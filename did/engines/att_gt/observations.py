@@ -116,11 +116,7 @@ class _Order(NamedTuple):
 def observe(sample: Sample) -> tuple[Observations, list[str]]:
     """Return the observations and the names of their covariates, less the redundant ones."""
     panel = sample.panel
-    cohort, n_cohorts = panel.cohort_codes, len(sample.dates)
-    if sample.eligible is not None:
-        cohort, n_cohorts = 2 * cohort + sample.eligible, 2 * n_cohorts
-    sort = _units_by_cohort if sample.is_paired else _rows_by_period_and_cohort
-    order = sort(panel, cohort, n_cohorts)
+    order, n_cohorts = _sorted(sample)
     covariates = {name: order.arrange(values) for name, values in panel.covariates.items()}
     x, names = _standardized(covariates, order.seen, len(order.key))
     way = panel.clusters[0]
@@ -138,6 +134,20 @@ def observe(sample: Sample) -> tuple[Observations, list[str]]:
         cluster=None if is_unclustered else order.arrange(np.asarray(way.codes))[0],
     )
     return observations, names
+
+
+def by_observation(sample: Sample, codes: Array) -> Array:
+    """Arrange a row array that is the same in all rows of an observation."""
+    return np.asarray(_sorted(sample)[0].arrange(codes)[0])
+
+
+def _sorted(sample: Sample) -> tuple[_Order, int]:
+    """Return the order of the observations, and the number of cohorts in its key."""
+    cohort, n_cohorts = sample.panel.cohort_codes, len(sample.dates)
+    if sample.eligible is not None:
+        cohort, n_cohorts = 2 * cohort + sample.eligible, 2 * n_cohorts
+    sort = _units_by_cohort if sample.is_paired else _rows_by_period_and_cohort
+    return sort(sample.panel, cohort, n_cohorts), n_cohorts
 
 
 def _units_by_cohort(panel: Panel, cohort: Array, n_cohorts: int) -> _Order:

@@ -37,13 +37,13 @@ class CellSums(ClusterSums):
     def of(cls, comparisons: ClusterSums, sample: Sample, plan: Plan, strands: Strands) -> CellSums:
         cohort = strand_cohorts(sample, strands)
         sole_cluster = _sole_clusters(strands.cluster, cohort, len(sample.dates))
-        is_never = np.isinf(sample.dates)
-        lost = np.unique(strands.cluster[is_never[cohort]])
-        if len(lost) > 1:
-            lost = lost[:0]
-        elif sample.stand_in and (remaining := cohort[strands.cluster != lost[0]]).size:
+        of_comparison = _holder(strands.cluster[np.isinf(sample.dates)[cohort]])
+        of_effects = _holder(strands.cluster[sample.dates[cohort] <= sample.panel.span[1]])
+        lost = np.concatenate([of_comparison, of_effects])
+        if sample.stand_in and len(of_comparison):
             # The last cohort that remains then stands in, and has no cells of its own.
-            sole_cluster[remaining.max()], lost = lost[0], lost[:0]
+            last = cohort[strands.cluster != of_comparison[0]].max(initial=0)
+            sole_cluster[last], lost = of_comparison[0], of_effects
         return cls(comparisons, plan.cohort, plan.is_reference, sole_cluster, lost)
 
     def deletions(self) -> Deletions:
@@ -96,6 +96,11 @@ def strand_cohorts(sample: Sample, strands: Strands) -> Array:
         used = panel.index.of_units(panel.rows_by_unit > 0)
     cohort[of_rows[used]] = codes[used]
     return cohort
+
+
+def _holder(clusters: Array) -> Array:
+    """List the cluster of some strands if they all lie in one, and otherwise none."""
+    return clusters[:0] if np.ptp(clusters) else clusters[:1]
 
 
 def _sole_clusters(cluster: Array, cohort: Array, n_cohorts: int) -> Array:

@@ -28,8 +28,10 @@ from did.engines.att_gt.adjusted import AdjustedInfluence, adjusted_effects
 from did.engines.att_gt.method import ESTIMATORS, GroupTime
 from did.engines.att_gt.plan import EMPTY, Answers, Plan, cell_parameters, leading_reason
 from did.engines.att_gt.sample import Sample
+from did.engines.att_gt.sums import combined
 from did.engines.base import Fit
 from did.errors import DidError, Note, counted
+from did.inference.evidence import Offer
 from did.inference.influence import Mapped
 from did.numerics import Array, Matrix
 from did.numerics.codes import group_members
@@ -67,6 +69,7 @@ class TripleDifference(GroupTime):
 
     name = "triple_difference"
     title = "Triple differences, Ortiz-Villavicencio and Sant'Anna (2025)"
+    offers = GroupTime.offers | Offer.CLUSTER_SUMS
 
     eligible: str | None = None
     estimator: Literal["dr", "ipw", "reg"] = "dr"
@@ -194,8 +197,12 @@ def _averaged(plan: Plan, pairs: _Pairs, dids: Answers) -> Answers:
     n_compared = np.bincount(cell, pairs.n_compared.sum(axis=0) * usable)
     is_unused = ~usable & (is_estimable & ~plan.is_reference)[cell]
     parameters = cell_parameters(len(plan), n_masses=len(plan))
+    to_cells, to_masses = gradient[: len(dids.estimate)], indicator(first, len(dids.estimate)).T
+    summing = combined(dids.summing, to_cells, to_masses)
+    if summing and len(cell) > len(plan):  # a refit would weigh the comparison cohorts anew
+        summing = replace(summing, exact=False)
     return Answers(
-        estimate=gradient[: len(dids.estimate)].T @ dids.estimate,
+        estimate=to_cells.T @ dids.estimate,
         reason=np.where(is_estimable, "", pairs.reason[first]),
         n_treated=dids.n_treated[first],
         n_control=pairs.n_ineligible[first] + n_compared,
@@ -204,6 +211,7 @@ def _averaged(plan: Plan, pairs: _Pairs, dids: Answers) -> Answers:
         n_parameters=parameters.size,
         influence=Mapped(dids.influence, sparse.hstack([gradient, masses], format="csc")),
         notes=(*dids.notes, *_unused_comparisons(cell[is_unused])),
+        summing=summing,
     )
 
 

@@ -9,7 +9,7 @@ weighted by their odds p/(1 − p). Then
 Cross-sections take such a gap in each of the two periods. There dr is the locally efficient
 version, which also regresses the outcomes of the treated.
 
-So each estimator is a signed sum of weighted means, listed in ``_MEANS``. Its influence is the
+So each estimator is a signed sum of weighted means, listed in ``MEANS``. Its influence is the
 delta method through those means, the regressions and the logit. That comes out linear in a few
 products of an observation's data, so ``Slopes`` can give it for any observation later. Several
 cells are estimated at once: outcomes are cells × observations.
@@ -43,8 +43,8 @@ from did.numerics.logit import (
 from did.numerics.matrices import weighted_gram
 
 PIECE = 2**15
-_TRIM_ODDS = TRIM / (1 - TRIM)
-_NO_OVERLAP_ODDS = NO_OVERLAP / (1 - NO_OVERLAP)
+TRIM_ODDS = TRIM / (1 - TRIM)
+NO_OVERLAP_ODDS = NO_OVERLAP / (1 - NO_OVERLAP)
 
 
 class Group(NamedTuple):
@@ -112,7 +112,7 @@ def _gap_in_period(estimator: str, sign: int, treated: int, control: int) -> lis
 
 
 # By estimator and number of groups.
-_MEANS = {
+MEANS = {
     (estimator, n_groups): means(estimator)
     for estimator in ("reg", "ipw", "dr")
     for n_groups, means in ((2, _panel_means), (4, _cross_section_means))
@@ -212,7 +212,7 @@ def two_by_two(
     if min(moments.weight for moments in plain) == 0:
         raise Inestimable(EMPTY)
     # Without covariates the estimators coincide, and need no fit at all.
-    means = _MEANS[estimator if names else "ipw", len(groups)]
+    means = MEANS[estimator if names else "ipw", len(groups)]
     slopes = _outcome_regressions(groups, plain, means, names)
     weighting = _Weighting(plain)
     if estimator != "reg" and names:
@@ -325,13 +325,13 @@ def _require_overlap(pieces: Sequence[Group], logit: Logit) -> None:
         logit = fit_logit(outcomes, logit.coefficients)
     fitted = zip(logit.odds, members, strict=True)
     if across.anywhere(
-        [np.any((ratios >= _NO_OVERLAP_ODDS) & used) for ratios, (_, used) in fitted]
+        [np.any((ratios >= NO_OVERLAP_ODDS) & used) for ratios, (_, used) in fitted]
     ):
         raise Inestimable(OVERLAP)
 
 
 def _trimmed(ratios: Array) -> Array:
-    kept = ratios < _TRIM_ODDS
+    kept = ratios < TRIM_ODDS
     return ratios if kept.all() else np.asarray(ratios * kept)
 
 
@@ -351,5 +351,5 @@ def _reweighted(
         if moments[number].weight <= 0:
             raise Inestimable(OVERLAP)
         for piece, ratios in fitted:
-            n_trimmed += int(np.count_nonzero(piece.w[ratios >= _TRIM_ODDS]))
+            n_trimmed += int(np.count_nonzero(piece.w[ratios >= TRIM_ODDS]))
     return moments, across.total(n_trimmed)

@@ -1,6 +1,7 @@
 """What a group-time fit keeps, to recompute its influence and its deletions."""
 
 from did.engines.att_gt.adjusted import AdjustedInfluence
+from did.engines.att_gt.adjusted_sums import AdjustedSums
 from did.engines.att_gt.learners import CrossFitted
 from did.engines.att_gt.mean_sums import MeanSums
 from did.engines.att_gt.observations import Comparison, Observations
@@ -12,6 +13,7 @@ RECORDS = {
     "adjusted_influence": AdjustedInfluence,
     "cross_fitted": CrossFitted,
     "group_time_comparison": Comparison,
+    "group_time_adjusted_sums": AdjustedSums,
     "group_time_cell_sums": CellSums,
     "group_time_combined_sums": CombinedSums,
     "group_time_mean_sums": MeanSums,

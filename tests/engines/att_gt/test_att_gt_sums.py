@@ -5,9 +5,10 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from deleting import assert_sums_equal_refits
+from deleting import assert_sums_equal_refits, fit_and_sums
 
 import did
+from did.engines.att_gt import adjusted_sums, deleted_logits
 
 DATES = [3, 3, 3, 4, 5, 5, 5, 0, 0, 0, 0, 0]
 
@@ -78,7 +79,7 @@ def test_no_other_cohort_replaces_a_deleted_comparison_group():
     assert list(result.details("leave_one_out").estimate.isna()) == [False] * 4 + [True]
 
 
-@pytest.mark.parametrize("terms", ["1"])
+@pytest.mark.parametrize("terms", ["1", "1 + x"])
 def test_a_moderated_fit_is_stored_with_its_sums(terms):
     frame = states(per_state=3)
     result = did.att_gt(f"y ~ {terms} | id + year", frame, cohort="g", vcov="moderated")
@@ -87,3 +88,92 @@ def test_a_moderated_fit_is_stored_with_its_sums(terms):
     pd.testing.assert_frame_equal(
         pickle.loads(pickle.dumps(result)).aggregate("event").tidy(), events
     )
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("att_gt", {"unbalanced": "pairs", "cluster": "state", "control": "not_yet"}),
+        ("att_gt", {"unbalanced": "drop", "weights": "wt", "cluster": "region"}),
+        ("att_gt", {"unbalanced": "pooled", "sizes": "cell", "cluster": "region", "weights": "w"}),
+        ("chained", {"cluster": "state", "base": "universal", "weights": "w"}),
+    ],
+)
+def test_pairs_of_periods_equal_refits(method, options):
+    check(states(per_state=3, gaps=0.1), method=method, **options)
+
+
+@pytest.mark.parametrize("estimator", ["dr", "ipw", "reg"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cluster": "region", "weights": "w"},
+        pytest.param({"cluster": "state", "panel": False}, marks=pytest.mark.slow),
+        pytest.param(
+            {"cluster": "region", "unbalanced": "pairs", "control": "not_yet", "base": "universal"},
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_covariates_equal_refits(estimator, options):
+    frame = states(per_state=6, gaps=0.05)
+    check(frame, "1 + x + xt", estimator=estimator, **options)
+
+
+@pytest.mark.parametrize(("estimator", "weights"), [("dr", None), ("ipw", "w"), ("reg", None)])
+def test_deletions_that_separate_or_lose_rank_equal_refits(estimator, weights):
+    frame = states([3, 4, 4, 0, 0, 0, 0, 0, 0], seed=1).query("year < 5")
+    options = {"estimator": estimator, "weights": weights}
+    check(frame, "1 + x + xt", **options)
+
+
+def test_a_covariate_that_one_deletion_makes_constant_is_dropped_there():
+    frame = states(per_state=4).assign(island=lambda f: f.state == 11)
+    check(frame, "1 + x + island", cluster="state")
+
+
+def test_chains_with_covariates_equal_refits():
+    check(states(per_state=5, gaps=0.1), "1 + x", "chained", cluster="region", control="not_yet")
+
+
+def test_past_outcomes_as_covariates_equal_refits():
+    check(states(per_state=5), baseline_outcome=True, cluster="region", linear=False)
+
+
+@pytest.mark.parametrize(("terms", "options"), [("1", {}), ("1 + x", {"panel": False})])
+def test_triple_differences_equal_refits(terms, options):
+    frame = states([3, 3, 4, 0, 0, 0], per_state=10).assign(woman=lambda f: f.id % 2)
+    check(
+        frame.query("year < 5"),
+        terms,
+        "triple_difference",
+        eligible="woman",
+        cluster="state",
+        **options,
+    )
+
+
+@pytest.mark.parametrize("options", [{"weights": "w"}, {"panel": False, "cluster": "id"}])
+def test_power_series_equal_newtons_steps(monkeypatch, options):
+    frame = states([2, 0, 0], per_state=500).query("year < 3")
+    frame["x"] += 0.5 * (frame.g > 0)
+    frame["rare"] = (frame.g == 0) & (frame.id % 7 == 0)  # which the logit can only approach
+    formula = "y ~ 1 + x + rare | id + year"
+    options = {"cohort": "g", "estimator": "ipw", **options}
+    by_series = fit_and_sums(formula, frame, "att_gt", **options)[-1].deletions()
+    monkeypatch.setattr(deleted_logits, "SERIES_FROM", np.inf)
+    by_steps = fit_and_sums(formula, frame, "att_gt", **options)[-1].deletions()
+    assert not np.array_equal(by_series.cells, by_steps.cells)
+    np.testing.assert_allclose(by_series.cells, by_steps.cells, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"panel": False, "cluster": "id"}])
+def test_loadings_by_group_give_nearly_the_errors_of_exact_ones(monkeypatch, options):
+    def errors():
+        frame = states(per_state=16)
+        result = did.att_gt("y ~ 1 + x | id + year", frame, cohort="g", vcov="moderated", **options)
+        return result.aggregate("event").tidy().std_error
+
+    exact = errors()
+    monkeypatch.setattr(adjusted_sums, "MOST_PATH_FEATURES", 0)
+    np.testing.assert_allclose(errors(), exact, rtol=0.03)
