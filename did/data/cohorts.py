@@ -17,8 +17,9 @@ from did.formula.tokens import quote
 from did.numerics import Array, across
 
 _NEVER_WORDS = {"", "inf", "infinity", "nan", "nat", "na", ".", "never", "none"}
-# What a cohort of 0 becomes in a date column of Stata, R and Excel.
+# What a cohort of 0 becomes in a date column of Stata, SAS, R, Excel and SPSS.
 _ZERO_DATES = {"1960-01-01", "1960-01", "1960Q1", "1970-01-01", "1899-12-30", "1899-12-31"}
+_ZERO_DATES |= {"1582-10-14"}
 
 
 @dataclass(frozen=True)

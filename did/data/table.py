@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from did.data.conversion import from_narwhals, from_pandas
 from did.data.files import read
 from did.data.large import is_large
 from did.errors import DidError, listing, suggestion
@@ -38,6 +39,7 @@ class Table:
             self._frame = _through_narwhals(data)
             self._keys = {_composed(name): name for name in self._frame.columns}
         self.names, self.n_rows = list(self._keys), len(self._frame)
+        self._converted: dict[str, pd.Series] = {}
         if not self.n_rows:
             raise DidError("The data have no rows.")
 
@@ -51,15 +53,20 @@ class Table:
     def column(self, name: str, role: str) -> pd.Series:
         if name not in self:
             raise self.missing_column(name, role)
+        if name not in self._converted:
+            self._converted[name] = self._convert(name)
+        return self._converted[name].copy(deep=False)
+
+    def _convert(self, name: str) -> pd.Series:
         key = self._keys[_composed(name)]
         if not isinstance(self._frame, pd.DataFrame):
-            return _as_pandas(self._frame[key])
+            return from_narwhals(self._frame[key])
         if key not in self._frame.columns:
-            return pd.Series(self._frame.index.get_level_values(key), name=name)
+            return from_pandas(pd.Series(self._frame.index.get_level_values(key), name=name))
         column = self._frame[key]
         if column.ndim > 1:
             raise DidError(f"The data have several columns named {name!r}. Rename or drop one.")
-        return pd.Series(column.array, name=name, copy=False)
+        return from_pandas(pd.Series(column.array, name=name, copy=False))
 
 
 def _composed(name: object) -> str:
@@ -72,30 +79,13 @@ def _through_narwhals(data: Any) -> Any:
 
     try:
         return narwhals.from_native(data, eager_only=True)
+    except narwhals.exceptions.DuplicateError:
+        raise DidError("The data have several columns of one name. Rename or drop one.") from None
     except TypeError:
         raise DidError(
             f"The data must be a pandas, polars or pyarrow table or a path, not a "
             f"{type(data).__name__}. Call .collect() on a lazy frame first."
         ) from None
-
-
-def _as_pandas(column: Any) -> pd.Series:
-    import narwhals
-
-    dtype = column.dtype
-    if dtype.is_integer() and column.null_count():  # floats would merge large ids
-        nulls = column.is_null().to_numpy()
-        values = pd.arrays.IntegerArray(np.array(column.fill_null(0).to_numpy()), np.array(nulls))
-    elif dtype == narwhals.Enum:
-        values = pd.Categorical(column.to_list(), dtype.categories, ordered=True)
-    elif dtype == narwhals.Datetime and dtype.time_zone:
-        universal = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
-        values = pd.DatetimeIndex(universal).tz_localize("UTC").tz_convert(dtype.time_zone)
-    elif dtype == narwhals.Categorical:
-        values = column.cast(narwhals.String).to_numpy()
-    else:
-        values = column.to_numpy()
-    return pd.Series(values, name=column.name, copy=False)
 
 
 def is_plain(column: pd.Series) -> bool:

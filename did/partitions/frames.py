@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from did.data.conversion import from_arrow
 from did.errors import DidError
 from did.numerics import across
 
@@ -14,18 +15,9 @@ Categories = dict[str, pd.CategoricalDtype]
 
 def as_frame(table: Any, categories: Categories) -> pd.DataFrame:
     """Convert a partition, giving each column the type that it would have in the whole table."""
-    from pyarrow import types
-
     columns = {}
     for name, values in zip(table.column_names, table.columns, strict=True):
-        kind = values.type
-        if types.is_integer(kind) and across.anywhere(values.null_count):
-            whole = pd.UInt64Dtype() if types.is_uint64(kind) else pd.Int64Dtype()
-            column = values.to_pandas(types_mapper={kind: whole}.get)  # floats would merge ids
-        else:
-            column = values.to_pandas(date_as_object=False)
-        if types.is_boolean(kind) and across.anywhere(values.null_count):
-            column = column.astype(object)
+        column = from_arrow(values, name)
         if name in categories:
             column = column.astype(_with_all_levels(categories[name], column, name))
         columns[name] = column

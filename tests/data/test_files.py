@@ -101,10 +101,10 @@ def test_rs_row_names_and_a_footer(file):
         (b"PK\3\4\0 some archive \xff", "x.csv", {}, "not a text file"),
         ("a,b\n1,2\n", "x.csv", {"encoding": "klingon"}, "no encoding"),
         ("a,b\n1,2\n", "x.csv", {"name": "s"}, "does not apply"),
-        ("a,b\n1,2\n", "x.sav", {}, "Cannot read .sav files"),
+        ("a,b\n1,2\n", "x.ods", {}, "Cannot read .ods files"),
         *[
             ("a,b\n1,2\n", f"x.{kind}", {}, f"as a .{kind} file")
-            for kind in ("dta", "xlsx", "parquet", "rds")
+            for kind in ("dta", "xlsx", "parquet", "rds", "sav", "sas7bdat", "zip")
         ],
     ],
 )

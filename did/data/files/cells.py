@@ -5,12 +5,15 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 
 from did.errors import DidError, warn
 from did.numerics import Array
+
+LONGEST_NUMBER = 400  # characters: any double, written without an exponent
 
 _BLANK = {"", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT"}
 # Among words these could be labels; among numbers they can only mean missing.
@@ -28,6 +31,21 @@ _PLAIN = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "
 _DECORATED = re.compile(r"(-?)[$€£¥]? ?(.*?) ?[$€£¥]?")
 _MONTH_DOT_YEAR = re.compile(r"(0[1-9]|1[0-2])\.(19|20)\d\d")
 _ISO_DATE = re.compile(r"(1[89]|2[01])\d\d-\d\d-\d\d([ T]\d\d:\d\d:\d\d)?")
+_CODE = re.compile(r"\d+(\.\d+)?([eE]\d{1,9})?")
+_TRUTH = {"true": True, "false": False}
+
+
+class Text(str):
+    """A cell that its workbook marks as text."""
+
+
+class Number(str):
+    """A workbook's fraction, with an exponent that keeps 1.234 from reading as a thousand."""
+
+    @classmethod
+    def of(cls, value: float, mark: str) -> Number:
+        text = repr(value).replace(".", mark)
+        return cls(text if "e" in text else f"{text}e0")
 
 
 @dataclass(frozen=True)
@@ -96,13 +114,44 @@ def _examine(name: str, cells: Sequence[str]) -> _Column:
     for label in labels:
         text = _digits(label)
         digits.append(text)
+        if len(text) > LONGEST_NUMBER:
+            marks = []
         if text:
             marks = [mark for mark in marks if _SPELLINGS[mark].fullmatch(text)]
         if not marks:
             break
     if any(digits) and all(_MONTH_DOT_YEAR.fullmatch(text) for text in digits if text):
         marks = []
+    if marks and _alike({cell.strip() for cell in distinct if isinstance(cell, Text)}):
+        marks = []
+    elif marks and (pair := _padded_pair(labels)):
+        warn(
+            f"Column {name!r} has both {pair[0]} and {pair[1]}, which were read as one number. If "
+            f"they are two codes, read the file with pandas and dtype={{{name!r}: str}}."
+        )
+    if not marks:
+        for code, cell in enumerate(distinct):
+            if isinstance(cell, Number):
+                labels[code] = cell.removesuffix("e0")
     return _Column(name, codes, labels, digits, marks)
+
+
+def _alike(texts: set[str]) -> bool:
+    """Say whether two codes, such as 01 and 1 or 1.1 and 1.10, would be the same number."""
+    values = [Decimal(text) for text in texts if _CODE.fullmatch(text)]
+    return len(set(values)) < len(values)
+
+
+def _padded_pair(labels: list[str]) -> tuple[str, str] | None:
+    """Find a whole number that is written both with and without a leading zero."""
+    padded = {label for label in labels if label.startswith("0") and label.isdigit()} - {"0"}
+    if not padded:
+        return None
+    first: dict[str, str] = {}
+    for label in filter(str.isdigit, labels):
+        if (other := first.setdefault(label.lstrip("0"), label)) != label:
+            return other, label
+    return None
 
 
 def _digits(label: str) -> str:
@@ -139,6 +188,9 @@ def _words(labels: list[str]) -> pd.Index:
     if all(re.fullmatch(r"[A-Z]{2}|", label) for label in labels):
         blank = blank - {"NA"}  # Namibia, or North America
     words = [None if label in blank else label for label in labels]
+    if any(words) and all(word.lower() in _TRUTH for word in words if word):
+        truths = [_TRUTH[word.lower()] if word else None for word in words]
+        return pd.Index(truths, dtype=bool if all(words) else "boolean")
     if all(_ISO_DATE.fullmatch(word) for word in words if word):
         dates = pd.to_datetime(pd.Index(words), format="ISO8601", errors="coerce")
         if dates.isna().sum() == words.count(None):

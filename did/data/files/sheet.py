@@ -8,7 +8,7 @@ from itertools import zip_longest
 
 import pandas as pd
 
-from did.data.files.cells import typed_columns
+from did.data.files.cells import LONGEST_NUMBER, typed_columns
 from did.errors import DidError, counted, warn
 
 Line = tuple[int, list[str]]
@@ -46,6 +46,10 @@ def tabulate(rows: list[Line], decimal: str | None, usual_decimal: str | None) -
     return pd.concat(typed, axis=1)
 
 
+def _is_number(cell: str) -> bool:
+    return len(cell) <= LONGEST_NUMBER and bool(_NUMBER.fullmatch(cell))
+
+
 def _filled(cells: list[str]) -> list[str]:
     return [cell.strip() for cell in cells if cell.strip()]
 
@@ -55,11 +59,11 @@ def _header_position(rows: list[Line]) -> int:
     filled = [_filled(cells) for _, cells in rows]
     widest = max(map(len, filled))
     full = [row for row, cells in enumerate(filled) if len(cells) > widest / 2]
-    first_data = next((row for row in full if any(map(_NUMBER.fullmatch, filled[row]))), len(rows))
+    first_data = next((row for row in full if any(map(_is_number, filled[row]))), len(rows))
     worded = [row for row in full if row < first_data and not filled[row][0].startswith("#")]
     if worded:
         return max(worded, key=lambda row: len(filled[row]))
-    if all(map(_NUMBER.fullmatch, filled[full[0]])):
+    if all(map(_is_number, filled[full[0]])):
         raise DidError(f"line {rows[full[0]][0]} should name the columns, but holds only numbers.")
     return full[0]
 
@@ -77,7 +81,7 @@ def _without_footer(body: list[Line]) -> list[Line]:
 
 def _is_remark(cells: list[str]) -> bool:
     filled = _filled(cells)
-    return len(filled) == 1 and not _NUMBER.fullmatch(filled[0])
+    return len(filled) == 1 and not _is_number(filled[0])
 
 
 def _has_row_names(header: list[str], body: list[Line]) -> bool:

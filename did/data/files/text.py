@@ -6,15 +6,17 @@ import codecs
 import csv
 import io
 import re
+import threading
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from did.data.files.binary import contents
-from did.data.files.sheet import tabulate
+from did.data.files.sheet import Line, tabulate
+from did.data.files.source import Source
 from did.errors import DidError, warn
 
 _MARKS = (
@@ -26,23 +28,37 @@ _MARKS = (
 # In order of preference: commas also occur inside the numbers of a semicolon file.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE_ROWS = 200
+_LIMIT_LOCK = threading.Lock()
 
 
 def read_text(
-    file: Path,
+    source: Source,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
 ) -> pd.DataFrame:
-    text = _decode(contents(file).getvalue(), encoding, file.name).lstrip("\ufeff").rstrip("\x1a")
+    text = _decode(source.content, encoding, source.name).lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise DidError("this is not a text file. Check that its extension matches its format.")
     if declared := re.match(r'"?sep=(.)"?[ \t]*(?=[\r\n])', text):  # Excel's hint
         delimiter, text = delimiter or declared[1], text[declared.end() :]
     if delimiter is not None and not (isinstance(delimiter, str) and len(delimiter) == 1):
         raise DidError(f"delimiter must be one character; got {delimiter!r}.")
-    delimiter = delimiter or _detect_delimiter(text[:200_000])
-    return tabulate(_rows(text, delimiter), decimal, "." if delimiter in ", " else None)
+    with _fields_of_any_length():
+        delimiter = delimiter or _detect_delimiter(text)
+        rows = _rows(text, delimiter)
+    return tabulate(rows, decimal, "." if delimiter in ", " else None)
+
+
+@contextmanager
+def _fields_of_any_length() -> Iterator[None]:
+    """The limit belongs to the whole process, so it is put back."""
+    with _LIMIT_LOCK:
+        limit = csv.field_size_limit(2**31 - 1)
+        try:
+            yield
+        finally:
+            csv.field_size_limit(limit)
 
 
 def _decode(content: bytes, encoding: str | None, name: str) -> str:
@@ -71,17 +87,17 @@ def _decode(content: bytes, encoding: str | None, name: str) -> str:
     return text
 
 
-def _reader(text: str, delimiter: str, strict: bool) -> Any:
-    lines = io.StringIO(text, newline="")
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+def _reader(lines: io.StringIO, delimiter: str, **dialect: Any) -> Any:
+    lines.seek(0)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, **dialect)
 
 
-def _detect_delimiter(sample: str) -> str:
+def _detect_delimiter(text: str) -> str:
     """Choose the delimiter that cuts most rows into the same number of cells."""
-    shares = {}
+    shares, lines = {}, io.StringIO(text, newline="")
     for delimiter in _DELIMITERS:
         try:
-            rows = [row for row in islice(_reader(sample, delimiter, False), _SAMPLE_ROWS) if row]
+            rows = [row for row in islice(_reader(lines, delimiter), _SAMPLE_ROWS) if row]
         except csv.Error:
             continue
         widths = Counter(len(row) for row in rows if len(row) > 1)
@@ -93,11 +109,25 @@ def _detect_delimiter(sample: str) -> str:
     return max(marks or shares, key=lambda delimiter: shares[delimiter])
 
 
-def _rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+def _rows(text: str, delimiter: str) -> list[Line]:
     """Return each row with its line number."""
     if delimiter != " ":  # the strict reader allows nothing between a quote and the delimiter
         text = re.sub(rf'" +(?={re.escape(delimiter)}|\r|\n|$)', '"', text)
-    reader, rows = _reader(text, delimiter, True), []
+    try:
+        return _split(text, delimiter)
+    except DidError:
+        if '\\"' in text:  # Dataverse and R's write.table put a backslash before a quote
+            with suppress(DidError):
+                return _split(re.sub(r"\\.", _unescaped, text), delimiter)
+        raise
+
+
+def _unescaped(match: re.Match[str]) -> str:
+    return {'\\"': '""', "\\\\": "\\"}.get(match[0], match[0])
+
+
+def _split(text: str, delimiter: str) -> list[Line]:
+    reader, rows = _reader(io.StringIO(text, newline=""), delimiter, strict=True), []
     line = 1
     try:
         for cells in reader:
