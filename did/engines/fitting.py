@@ -9,6 +9,7 @@ import pandas as pd
 from did.data.panel import Panel
 from did.engines.base import Fit, Method
 from did.engines.leaving_out import Deleting
+from did.engines.precision import with_resolution
 from did.engines.refits import lined_up
 from did.engines.thin_designs import with_thinness
 from did.inference.aggregation import aggregate
@@ -22,7 +23,7 @@ LEAVE_ONE_OUT = "leave_one_out"
 
 def fitted(method: Method, panel: Panel) -> Fit:
     """Fit a prepared panel, or one subgroup of it."""
-    fit, variance = method.estimate(panel), method.variance
+    fit, variance = with_resolution(method.estimate(panel), method), method.variance
     deleting = Deleting(method, panel, fit)
     estimation = variance.conclude(fit.estimation, deleting)
     if isinstance(estimation.sampling.influence, Recomputable):

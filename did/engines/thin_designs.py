@@ -18,6 +18,7 @@ from did.engines.strands import Strands
 from did.errors import Note
 from did.inference.cells import CellModel
 from did.inference.evidence import Offer
+from did.inference.resolution import FEWEST_CLUSTERS
 from did.inference.variances.moderated import ModeratedOpinion
 from did.numerics import Array, Matrix
 from did.numerics.matrices import assemble, indicator, ratio
@@ -36,7 +37,7 @@ def with_thinness(fit: Fit, deleting: Deleting) -> Fit:
     method, panel = deleting.method, fit.panel
     if Offer.REFITS not in method.offers or not deleting.has_whole_clusters:
         return fit
-    if _is_plainly_thick(panel, fit.model):
+    if panel.n_clusters < FEWEST_CLUSTERS or _is_plainly_thick(panel, fit.model):
         return fit
     strands = deleting.strands
     weights = strand_totals(panel, strands, np.nan_to_num(panel.weights, posinf=0))

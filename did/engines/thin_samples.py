@@ -6,6 +6,7 @@ import numpy as np
 
 from did.data.panel import Clustering, Panel
 from did.errors import Note, counted, listing
+from did.inference.resolution import FEWEST_CLUSTERS
 from did.numerics import Array, across
 from did.numerics.codes import renumber
 from did.numerics.matrices import ratio
@@ -20,14 +21,8 @@ def few_clusters(panel: Panel) -> list[Note]:
         raise panel.error(f"Clustering on {panel.clusters[0].name!r} needs at least two clusters.")
     if panel.n_clusters >= FEW_CLUSTERS:
         return _unequal_weights(panel)
-    clusters = counted(panel.n_clusters, "cluster")
-    message = f"With only {clusters}, intervals may be too narrow."
-    if not panel.index.is_grid and panel.n_clusters == 2:
-        message = (
-            "Two clusters cannot show how much an estimate varies. If the rows are independent "
-            "draws, with no shocks to whole groups, pass cluster=False."
-        )
-    return [Note("few clusters", message)]
+    message = f"With only {counted(panel.n_clusters, 'cluster')}, intervals may be too narrow."
+    return [Note("few clusters", message)] if panel.n_clusters >= FEWEST_CLUSTERS else []
 
 
 def _unequal_weights(panel: Panel) -> list[Note]:

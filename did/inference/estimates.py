@@ -30,6 +30,7 @@ class Sampling:
     or those of the moderated variance if it ``is_moderated``.
     ``bias`` is each parameter's estimated bias, where intervals and tests correct for one.
     One that ``can_lose_rows`` has no error for an estimate that needs some cluster to exist.
+    A standard error below the ``resolution`` is withheld; resolution.py explains why.
     """
 
     influence: Influence
@@ -40,15 +41,20 @@ class Sampling:
     bias: Array | None = None
     is_moderated: bool = False
     can_lose_rows: bool = False
+    resolution: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """``values`` with their ``gradient``, parameters × values. NaN marks a missing estimate."""
+    """``values`` with their ``gradient``, parameters × values. NaN marks a missing estimate.
+
+    ``floors`` gives each its own resolution, in place of the sampling's.
+    """
 
     values: Array
     gradient: Matrix
     sampling: Sampling
+    floors: Array | None = None
 
     @classmethod
     def of_parameters(cls, values: Array, n_parameters: int, sampling: Sampling) -> Estimates:
@@ -69,17 +75,26 @@ class Estimates:
     def combine(self, weights: Matrix) -> Estimates:
         """Return weights′ × values, for fixed weights of values × combinations."""
         weights = sparse.csc_array(weights)
-        return Estimates(weights.T @ self.values, (self.gradient @ weights).tocsc(), self.sampling)
+        gradient, floors = (self.gradient @ weights).tocsc(), abs(weights).T @ self.resolutions
+        return Estimates(weights.T @ self.values, gradient, self.sampling, floors)
 
     def take(self, rows: Array) -> Estimates:
-        return Estimates(self.values[rows], self.gradient[:, rows], self.sampling)
+        floors = self.resolutions[rows]
+        return Estimates(self.values[rows], self.gradient[:, rows], self.sampling, floors)
 
     def blanked(self) -> Estimates:
         return Estimates(self.values * np.nan, self.gradient * 0.0, self.sampling)
 
     def followed_by(self, other: Estimates) -> Estimates:
         gradient = sparse.hstack([self.gradient, other.gradient], format="csc")
-        return Estimates(np.concatenate([self.values, other.values]), gradient, self.sampling)
+        floors = np.concatenate([self.resolutions, other.resolutions])
+        values = np.concatenate([self.values, other.values])
+        return Estimates(values, gradient, self.sampling, floors)
+
+    @property
+    def resolutions(self) -> Array:
+        least = self.sampling.resolution
+        return np.full(len(self), least) if self.floors is None else self.floors
 
     @cached_property
     def centres(self) -> Array:
@@ -108,18 +123,33 @@ class Estimates:
         return self.sampling.influence.draws(self.gradient)
 
     @cached_property
-    def std_errors(self) -> Array:
-        """NaN where there is no estimate, or no variation to measure its error by."""
+    def _analytic_errors(self) -> Array:
         if len(self) <= MAX_JOINT:
             variances = np.diag(self.covariance)
         elif self.sampling.is_moderated:
             variances = self._moderation.variances
         else:
             variances = self.sampling.influence.variances(self.gradient)
-        analytic = np.sqrt(np.maximum(variances, 0))
+        return np.sqrt(np.maximum(variances, 0))
+
+    @property
+    def _least_errors(self) -> Array:
+        return np.maximum(_NEGLIGIBLE * np.abs(self.values), self.resolutions)
+
+    @cached_property
+    def std_errors(self) -> Array:
+        """NaN where there is no estimate, or no variation to measure its error by."""
+        analytic, least = self._analytic_errors, self._least_errors
         errors = analytic if self.draws is None else robust_spread(self.draws)
-        floor = _NEGLIGIBLE * np.abs(self.values)
-        return np.where((analytic > floor) & (errors > floor), errors, np.nan)
+        return np.where((analytic > least) & (errors > least), errors, np.nan)
+
+    @property
+    def is_exact(self) -> Array:
+        """Mark the estimates whose only variation is rounding."""
+        least = self._least_errors
+        return np.asarray(
+            (self.resolutions > 0) & np.isfinite(least) & (self._analytic_errors <= least)
+        )
 
     @cached_property
     def df(self) -> Array:
@@ -200,4 +230,6 @@ def stack(members: Sequence[Estimates], shares_clusters: bool) -> Estimates:
     if sampling.bias is not None:
         sampling = replace(sampling, bias=np.concatenate([np.asarray(s.bias) for s in samplings]))
     gradient = sparse.csc_array(sparse.block_diag([member.gradient for member in members]))
-    return Estimates(np.concatenate([member.values for member in members]), gradient, sampling)
+    values = np.concatenate([member.values for member in members])
+    floors = np.concatenate([member.resolutions for member in members])
+    return Estimates(values, gradient, sampling, floors)

@@ -75,7 +75,8 @@ class OtherSampling(SecondOpinion):
         return self.name
 
     def of(self, estimation: Estimation) -> Estimation:
+        sampling = replace(self.sampling, resolution=estimation.sampling.resolution)
         overall = estimation.overall
         if overall is not None:
-            overall = replace(overall, sampling=self.sampling)
-        return Estimation(estimation.model, self.sampling, overall, support=estimation.support)
+            overall = replace(overall, sampling=sampling)
+        return Estimation(estimation.model, sampling, overall, support=estimation.support)

@@ -20,6 +20,7 @@ from did.numerics.matrices import dense, indicator, ratio
 from did.progress import track
 
 COLUMNS_AT_ONCE = 256
+_CANCELLED = 5e-14
 
 
 @dataclass(frozen=True)
@@ -213,7 +214,7 @@ class FactoredInfluence(Influence):
             weights = loaded[block.features]
             if len(block.starts) < len(weights):
                 weights = np.add.reduceat(weights, block.starts)
-            yield weights, block.gram @ weights
+            yield _without_cancellation(weights, block.gram)
 
     def by_cluster(self, gradient: Matrix) -> Array | None:
         sums = self.scores.cluster_sums
@@ -227,6 +228,14 @@ class FactoredInfluence(Influence):
         return np.hstack(
             [perturbed @ (self.loading @ gradient[:, at : at + COLUMNS_AT_ONCE]) for at in starts]
         )
+
+
+def _without_cancellation(weights: Array, gram: Matrix) -> tuple[Array, Array]:
+    """Return w and Gw, with zeros where w′Gw is only what rounding leaves of terms that cancel."""
+    product = gram @ weights
+    terms = (np.sqrt(np.abs(gram.diagonal())) @ np.abs(weights)) ** 2
+    counts = ~(np.einsum("ij,ij->j", weights, product) < _CANCELLED * terms)
+    return (weights, product) if counts.all() else (weights * counts, product * counts)
 
 
 @dataclass(frozen=True)

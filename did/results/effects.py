@@ -42,6 +42,10 @@ HEADINGS = {
     "cumulative": "Cumulative effects by period",
     "simple": "Overall effect",
 }
+_EXACT = (
+    "An estimate has no standard error where nothing but rounding varies around it, as when the "
+    "fixed effects explain the outcome."
+)
 _AXES = {"event": "Periods since treatment began", "cohort": "Cohort", "time": "Period", "": ""}
 
 
@@ -244,6 +248,8 @@ class Effects(Displayed, Tabled, StatsmodelsNames):
         remarks = [] if beside else self._remarks_on_band()
         if frame["very_few"].any():
             remarks.append(VERY_FEW_REMARK)
+        if np.any(self._estimates.is_exact[self._rows.at] & self._estimated):
+            remarks.append(_EXACT)
         return estimates_section(
             HEADINGS[self.kind],
             frame,
@@ -304,6 +310,8 @@ class Effects(Displayed, Tabled, StatsmodelsNames):
             remarks.append(f"{self._overall_name}: {self._overall_meaning}.")
         if self._overall_rests_on_few.any():
             remarks.append(VERY_FEW_REMARK)
+        if self._estimates.is_exact[self._rows.overall_at].any():
+            remarks.append(_EXACT)
         remarks += [ADVICE[vcov] for vcov in self._beside]
         beside = {vcov: other.overall.tidy() for vcov, other in self._beside.items()}
         very_few = self._overall_rests_on_few

@@ -29,7 +29,7 @@ from did.engines.reading import BINARY
 from did.engines.thin_samples import small_cohorts
 from did.engines.traits import Traits, placed
 from did.inference.cells import CellModel, Cells
-from did.inference.estimates import Sampling
+from did.inference.evidence import Collected
 from did.inference.influence import Link
 from did.inference.scores import ScoreCollector
 from did.numerics import Array
@@ -71,7 +71,8 @@ class Imputation(Imputing):
         scores = self.collector(panel, features.size)
         _add_scores(scores, means, leads)
         influence = scores.influence(*_links(means, leads, features))
-        sampling = Sampling(influence, panel.n_clusters, test_df=n_untreated_clusters - 1)
+        evidence = Collected(influence, panel.n_clusters, test_df=n_untreated_clusters - 1)
+        sampling = self.variance.measure(evidence).sampling
         return Fit(
             panel=panel.noting(*notes, *few_treated(means), *small_cohorts(panel)),
             model=CellModel(cells, len(cells), panel.span, anticipation=self.reach),

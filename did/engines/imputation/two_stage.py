@@ -29,7 +29,7 @@ from did.engines.linear import covariate_scores
 from did.engines.reading import BINARY
 from did.engines.traits import Traits, placed
 from did.inference.cells import CellModel, Cells
-from did.inference.estimates import Sampling
+from did.inference.evidence import Collected
 from did.inference.influence import Link
 from did.inference.scores import ScoreCollector
 from did.numerics import Array
@@ -79,7 +79,8 @@ class TwoStage(Imputing):
         scores = self.collector(panel, features.size)
         _add_scores(scores, means)
         influence = scores.influence(*_links(means, effects, features, parameters))
-        sampling = Sampling(influence, panel.n_clusters, df=panel.n_rows - 1)
+        evidence = Collected(influence, panel.n_clusters, df=panel.n_rows - 1)
+        sampling = self.variance.measure(evidence).sampling
 
         cells = _cells(means, effects, parameters)
         # The first stage's residuals sum to 0, and to 0 against each trend.

@@ -17,6 +17,7 @@ from did.errors import DidError, Note
 from did.inference.estimates import Estimates, Sampling
 from did.inference.influence import Influence, KnownCovariance
 from did.inference.regression import clustered_factor
+from did.inference.resolution import Precision
 from did.inference.variances.hc2 import MAX_ENTRIES, Hc2, RowBasis
 from did.inference.variances.two_way import two_way_covariance
 from did.numerics import Array, Matrix
@@ -85,8 +86,12 @@ def regress(model: Model, regressors: Sequence[Array]) -> Coefficients:
     columns[:, -1], sizes[-1] = root, len(root)
     fit = least_squares(columns, outcome, sizes=sizes)
     sampling, notes = _sampling(model, fit, dummies)
+    n_draws = (sampling.n_clusters or 0) if model.clusters else len(root)
+    precision = Precision(model.outcome.min(), model.outcome.max(), n_draws, bool(model.clusters))
+    ranges = np.array([*(np.ptp(column.astype(float)) for column in regressors), 0])
+    notes += precision.notes("If the rows are independent draws, use vce(robust).")
     return Coefficients(
-        estimates=_uncentred(fit, means[:-1], means[-1], sampling),
+        estimates=precision.of_slopes(_uncentred(fit, means[:-1], means[-1], sampling), ranges),
         r_squared=1 - fit.sum_of_squares / total,
         r_squared_within=1 - fit.sum_of_squares / (outcome @ outcome or np.nan),
         notes=notes,

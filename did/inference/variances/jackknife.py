@@ -69,9 +69,11 @@ def recomputed(estimation: Estimation, leave_out: LeaveOut, sampler: Sampler) ->
 
     def block(name: str, estimates: Estimates, without_each: Array) -> Estimates:
         sampling = sampler(name, np.vstack([without_each, estimates.centres]))
+        sampling = replace(sampling, resolution=estimates.sampling.resolution)
         if estimates.sampling.bias is not None:
             sampling = replace(sampling, bias=np.nan_to_num(estimates.values - estimates.centres))
-        return Estimates.of_parameters(estimates.values, len(estimates), sampling)
+        revised = Estimates.of_parameters(estimates.values, len(estimates), sampling)
+        return replace(revised, floors=estimates.floors)
 
     extras = dict(estimation.extras)
     for name, table in estimation.extras.items():

@@ -34,5 +34,5 @@ class NoErrors(Variance):
         sides.require_units(self.name)
         no_spread = Summed(np.zeros((0, evidence.n_parameters)))
         df = max(sides.controls - 1, 1)
-        sampling = Sampling(no_spread, sides.n_clusters, df, df)
+        sampling = Sampling(no_spread, sides.n_clusters, df, df, resolution=np.inf)
         return Uncertainty(sampling, facts={"Standard errors": "none"})

@@ -15,6 +15,7 @@ from did.engines.regressions import plain
 from did.engines.thin_samples import FEW_CLUSTERS
 from did.errors import DidError, Note, counted, listing
 from did.formula import FixedEffect
+from did.inference.resolution import FEWEST_CLUSTERS
 from did.interop.fitting import alpha_of
 from did.interop.stata import writing
 from did.interop.stata.dataset import Dataset
@@ -157,7 +158,7 @@ def result_of(
         message = f"Omitted because of collinearity: {listing(omitted, 8)}."
         notes.append(Note("collinear", message, cells=int(treatment in omitted)))
     n_clusters = estimates.sampling.n_clusters or 0
-    if model.clusters and n_clusters < FEW_CLUSTERS:
+    if model.clusters and FEWEST_CLUSTERS <= n_clusters < FEW_CLUSTERS:
         message = f"With only {counted(n_clusters, 'cluster')}, intervals may be too narrow."
         notes.append(Note("few clusters", message))
     warn_of_losses(tuple(notes))
