@@ -91,7 +91,7 @@ def _fewest_treated(model: CellModel) -> float:
     cells = model.cells
     is_estimated = np.isfinite(cells.estimate) & ~cells.reference
     event = np.unique(cells.event[is_estimated], return_inverse=True)[1]
-    return float(np.bincount(event, cells.n_treated[is_estimated]).min(initial=np.inf))
+    return float(min(np.bincount(event, cells.n_treated[is_estimated]), default=np.inf))
 
 
 def _is_plainly_thick(panel: Panel, model: CellModel | None) -> bool:
