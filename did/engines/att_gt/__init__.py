@@ -8,6 +8,9 @@ steps, which ``method`` ties together:
 3. Where nothing needs reweighting, ``means`` gives all cells as contrasts of cohort means.
    Otherwise ``adjusted`` slices the ``observations`` into one ``two_by_two`` comparison after
    another, whose nuisance models may be cross-fitted ``learners``.
+4. For the jackknife and the moderated variance, ``sums`` gives the cells without each cluster,
+   from ``mean_sums`` or ``adjusted_sums``. The latter repeats each comparison in all deletions at
+   once, with ``deleted_two_by_two``, ``deleted_logits`` and ``power_series``.
 """
 
 from did.engines.att_gt.callaway_santanna import AttGt

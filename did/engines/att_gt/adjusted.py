@@ -32,6 +32,7 @@ from did.numerics.matrices import dense
 from did.progress import track
 
 BLOCK_VALUES = 2**23  # combinations × observations held at once
+QUICK_LOGITS = 2**20  # clusters × observations, up to which logits without each cluster are quick
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,10 @@ def adjusted_effects(
         n_cells=len(plan),
         by_pair=sample.has_cell_masses,
     )
+    summing = Summing(
+        gather=partial(_sums, sample, plan, estimator, influence),
+        quick=estimator == "reg" or not names or len(data) * influence.n_clusters <= QUICK_LOGITS,
+    )
     return Answers(
         estimate=cells.estimate,
         reason=cells.reason,
@@ -97,7 +102,7 @@ def adjusted_effects(
         n_parameters=parameters.size,
         influence=influence,
         notes=(*_redundant(sample, names), *_trimming(cells.n_trimmed[~plan.is_reference])),
-        summing=None if learners else Summing(partial(_sums, sample, plan, estimator, influence)),
+        summing=None if learners else summing,
     )
 
 

@@ -131,10 +131,16 @@ class DeletedLogits:
             coefficients[active] += step[goes_on]
             if not len(active):
                 break
-        for stray in active:  # these need the halved steps of a fit of their own
-            weights = self.weights * (self.cluster != deleted[stray])
-            coefficients[stray] = _fit(self.x, weights, self.n_treated, np.zeros(len(self.x)))
+        for stray in active:
+            coefficients[stray] = self._fit_alone(deleted[stray])
         return coefficients
+
+    def _fit_alone(self, deleted: int) -> Array:
+        """Start afresh, with steps that are halved where they overshoot."""
+        kept, width = self.cluster != deleted, len(self.x)
+        coefficients = _fit(self.x, self.weights * kept, self.n_treated, np.zeros(width))
+        is_on_its_side = (coefficients @ self.x) * self._signed_weights > 0
+        return np.full(width, np.nan) if is_on_its_side[kept].all() else coefficients
 
     def _derivatives(self, coefficients: Array, deleted: Array) -> tuple[Array, Array, Array]:
         """Return each deletion's score, its information and Σ w |D − p|."""

@@ -177,3 +177,29 @@ def test_loadings_by_group_give_nearly_the_errors_of_exact_ones(monkeypatch, opt
     exact = errors()
     monkeypatch.setattr(adjusted_sums, "MOST_PATH_FEATURES", 0)
     np.testing.assert_allclose(errors(), exact, rtol=0.03)
+
+
+def test_a_deletion_that_separates_by_a_hair_loses_the_cell():
+    frame = states([2, 2, 0, 0, 0, 0, 0]).query("year < 3")
+    frame["x"] = np.take([-1.0, 0.2999, 0.3, 0.9, 1.4, 2.0, -2.0], frame.id)
+    sums = fit_and_sums("y ~ 1 + x | id + year", frame, "att_gt", cohort="g")[-1]
+    assert list(np.isnan(sums.deletions().cells[:, 0])) == [False] * 6 + [True]
+
+
+def test_triple_differences_weigh_several_comparison_cohorts_anew():
+    frame = states(per_state=4).assign(woman=lambda f: f.id % 2).query("year < 6")
+    options = {"cohort": "g", "eligible": "woman", "cluster": "state", "control": "not_yet"}
+    result = did.triple_difference("y ~ 1 | id + year", frame, vcov="moderated", **options)
+    refit = did.triple_difference("y ~ 1 | id + year", frame.query("state != 5"), **options)
+    assert result.details("leave_one_out").estimate[5] == pytest.approx(refit.att.estimate)
+    assert result.att.std_error > 0
+
+
+def test_learners_are_refitted_and_cannot_be_moderated():
+    frame = states(per_state=8).query("year in (2, 3)")
+    options = {"cohort": "g", "cluster": "region", "folds": 2}
+    result = did.att_gt("y ~ 1 + x | id + year", frame, vcov="jackknife", **options)
+    refit = did.att_gt("y ~ 1 + x | id + year", frame.query("region != 0"), **options)
+    assert result.details("leave_one_out").estimate[0] == pytest.approx(refit.att.estimate)
+    with pytest.raises(did.DidError, match="jackknife"):
+        did.att_gt("y ~ 1 + x | id + year", frame, vcov="moderated", **options)
