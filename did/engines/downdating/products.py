@@ -99,7 +99,8 @@ def _unit_fit(tally: Tally, within: Within, in_fit: Array) -> tuple[Array, Array
     functions = zip(*(basis.functions for basis in within.bases), strict=True)
     weighted = [tally.weights * tally.in_line(function) for function in functions]
     panel = tally.pieces.panel
-    if weighted and panel.count_levels(panel.index.unit) > len(tally.strands):
+    n_strands = np.count_nonzero(tally.totals(tally.weights).any(axis=1))  # some may be empty
+    if weighted and panel.count_levels(panel.index.unit) > n_strands:
         products = np.sum([tally.unit_products(values, values) for values in weighted], axis=0)
         return products * in_fit[:, None, :], None
     totals = np.empty((*in_fit.shape, len(weighted)))

@@ -14,6 +14,7 @@ De Chaisemartin and D'Haultfœuille's textbook, section 3.8.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -21,10 +22,12 @@ from did.data.design import recognize
 from did.data.panel import Panel
 from did.engines.base import Fit, Method
 from did.engines.direct import from_influence
+from did.engines.downdating import within_summing
 from did.engines.instruments import require_first_stage, stage_table, with_strength
 from did.engines.linear import LinearModel
 from did.engines.notes import collinear_covariates, has_always_treated
 from did.engines.reading import ANY_DESIGN
+from did.engines.regressions.iv_sums import IvSums
 from did.engines.regressions.least_squares import without_singletons
 from did.engines.thin_samples import changing_clusters, few_clusters, few_that
 from did.engines.traits import Traits
@@ -89,6 +92,9 @@ class Iv(Method):
             overall_name=panel.spec.treatment or "treated",
             overall_meaning=f"the effect on those whose treatment {self.instrument} moves",
             extras=stage_table(stages),
+            summing=within_summing(
+                net.model, net.solution, partial(IvSums.of, panel, float(stages.values[1]))
+            ),
         )
 
     def concluded(self, fit: Fit) -> Fit:
@@ -116,13 +122,14 @@ class Iv(Method):
 class _NetOfEffects:
     """The used rows' residuals on the effects and covariates, which have ``n_removed`` parameters.
 
-    ``solution`` is the outcome's regression on them.
+    ``model`` and ``solution`` are the outcome's regression on them.
     """
 
     outcome: Array
     treatment: Array
     instrument: Array
     weights: Array
+    model: LinearModel
     solution: Solution
     n_removed: int
 
@@ -136,6 +143,7 @@ class _NetOfEffects:
             treatment=_residuals(panel, panel.treatment.astype(float))[0],
             instrument=_residuals(panel, panel.columns["instrument"].astype(float))[0],
             weights=panel.on_rows(panel.weights),
+            model=model,
             solution=solution,
             n_removed=n_effects + int(solution.kept.sum()),
         )

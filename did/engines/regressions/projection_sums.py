@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from did.engines.regressions.projections import Rows
 from did.numerics import Array, Matrix
 from did.numerics.codes import renumber
 from did.numerics.matrices import indicator, ratio
@@ -107,6 +108,33 @@ class ProjectionSums:
     cross: Array
     most_regressors: Array
     reweight: bool
+
+    @classmethod
+    def of(
+        cls, rows: Rows, group: Array, cluster: Array, most_regressors: Array, reweight: bool
+    ) -> ProjectionSums:
+        """``group`` is each row's, and ``cluster`` each group's."""
+        n_cells, n_clusters = 2 * (int(rows.place.max()) + 1), len(most_regressors)
+        entry, entries = renumber(group.astype(np.int64) * n_cells + 2 * rows.place + rows.enters)
+        # Centring within places changes no estimate, and saves digits in the deletions.
+        columns = np.array([*rows.controls, rows.change])
+        means = [np.bincount(rows.place, rows.weights * column) for column in columns]
+        columns -= (means / np.bincount(rows.place, rows.weights))[:, rows.place]
+        weighted = (rows.weights * columns).T
+        cross = np.empty((n_clusters, len(rows.controls), len(columns)))
+        for position, control in enumerate(columns[:-1]):
+            cross[:, position] = indicator(cluster[group], n_clusters, control).T @ weighted
+        return cls(
+            group=(entries // n_cells).astype(np.int32),
+            cluster=cluster[entries // n_cells].astype(np.int32),
+            cell=(entries % n_cells).astype(np.int32),
+            counts=np.bincount(entry).astype(np.int32),
+            weights=np.bincount(entry, rows.weights),
+            values=np.column_stack([np.bincount(entry, column) for column in weighted.T]),
+            cross=cross,
+            most_regressors=most_regressors,
+            reweight=reweight,
+        )
 
     @property
     def n_clusters(self) -> int:

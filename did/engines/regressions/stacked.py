@@ -13,31 +13,50 @@ Gardner (2021), "Two-stage differences in differences".
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from did.data.panel import Panel
-from did.engines.base import Fit, Table, coefficient_table, event_unit
+from did.engines.base import Fit, Summing, Table, coefficient_table, event_unit
 from did.engines.comparison import without_always_treated
+from did.engines.downdating import Gather, equation_of
 from did.engines.linear import LinearModel
 from did.engines.notes import collinear_covariates, no_carry_over
 from did.engines.reading import ABSORBING
-from did.engines.regressions.events import cohort_keys, event_cells, has_left, unidentified
+from did.engines.regressions.events import (
+    cohort_keys,
+    event_cells,
+    event_readout,
+    has_left,
+    unidentified,
+)
 from did.engines.regressions.least_squares import (
     LeastSquares,
     Regression,
     Sample,
     static_coefficient,
 )
-from did.engines.regressions.stacks import Stack, copied, stack_up
+from did.engines.regressions.stacked_sums import (
+    CopiedSums,
+    StackedSums,
+    balanced_sums,
+    is_balanced,
+    without_sole_clusters,
+)
+from did.engines.regressions.stacks import Copies, Stack, copied, stack_up
+from did.engines.regressions.twfe import static_sums
+from did.engines.strands import Strands
 from did.engines.thin_samples import few_changing
 from did.engines.traits import Traits, placed
 from did.engines.vocabulary import check_ends
 from did.errors import DidError, Note, counted, listing
 from did.inference.cells import CellModel
+from did.inference.evidence import Offer
+from did.inference.sums import CELLS, ClusterSums
 from did.numerics import Array
 from did.numerics.blocks import Blocks
 from did.numerics.codes import dummy_codes, first_positions, group_totals
@@ -71,6 +90,7 @@ class Stacked(LeastSquares):
     name = "stacked"
     title = "Stacked DID, as in Gardner (2021)"
     traits = Traits(compared_on=placed(7, *ABSORBING), overall="coefficient", leads="dummies")
+    offers = LeastSquares.offers | Offer.CLUSTER_SUMS
 
     window: tuple[float | None, float | None] | None = None
     control: Literal["never", "not_yet"] = "never"
@@ -91,9 +111,9 @@ class Stacked(LeastSquares):
             )
 
     def estimate(self, panel: Panel) -> Fit:
-        panel, dates = without_always_treated(panel.complete(), anticipation=0)
-        stacks, window, left_out = self._stacks(panel, dates)
-        panel, stacked = self._stacked(panel.noting(*left_out), stacks, window)
+        candidates, dates = without_always_treated(panel.complete(), anticipation=0)
+        stacks, window, left_out = self._stacks(candidates, dates)
+        panel, stacked = self._stacked(candidates.noting(*left_out), stacks, window)
         if not panel.design.is_absorbing:
             panel = panel.noting(no_carry_over(panel))
         sample = self.sample(stacked, cohort_keys(stacked), list(stacked.covariates.values()))
@@ -111,7 +131,7 @@ class Stacked(LeastSquares):
         notes += collinear_covariates(names, static.solution)
         weights = Table(_implied_weights(sample, static, event))
         weighting = "size" if self.reweight else "size and variance of treatment"
-        return Fit(
+        fit = Fit(
             panel=panel.noting(*notes, *dynamic.notes, *unidentified(cells)),
             model=CellModel(cells, len(cells), panel.span),
             sampling=sampling,
@@ -121,6 +141,42 @@ class Stacked(LeastSquares):
             overall_meaning=f"the static coefficient, which weighs cohorts by {weighting}",
             extras=coefficient_table(names, static.estimates) | {"weights": weights},
         )
+
+        def downdated(strands: Strands) -> ClusterSums:
+            copied_strands, source = Copies.of(panel, stacks).strands(strands)
+            readout = event_readout(event, regressor, dynamic.solution)
+            study = equation_of(dynamic.solution, {CELLS: readout})
+            return CopiedSums(static_sums(sample, static.solution, copied_strands, study), source)
+
+        if is_balanced(panel, sample.panel, stacks, cells.event):
+            closed_form = partial(balanced_sums, panel, sample.panel, stacks, cells, self.reweight)
+            summing = Summing(partial(self._sums, candidates, stacks, closed_form))
+            return replace(fit, summing=summing)
+        offered = self.summing(sample, dynamic, partial(self._sums, candidates, stacks, downdated))
+        if offered and self.reweight:  # a deletion changes the weights, which downdating holds
+            offered = replace(offered, exact=False)
+        return replace(fit, summing=offered)
+
+    def _sums(
+        self, candidates: Panel, stacks: list[Stack], gather: Gather, strands: Strands
+    ) -> StackedSums:
+        """Gather the sums, and mark the few clusters that decide what is stacked."""
+        soles = without_sole_clusters(candidates)
+        deciding = [code for code, rest in soles if self._restacks(rest, stacks)]
+        return StackedSums(gather(strands), np.isin(strands.cluster_codes, deciding))
+
+    def _restacks(self, rest: Panel, stacks: list[Stack]) -> bool:
+        """Say whether the rest of a panel would be stacked otherwise than the whole of it."""
+        if not rest.n_rows:
+            return True
+        try:
+            others = self._stacks(*without_always_treated(rest, anticipation=0))[0]
+        except DidError:
+            return True
+        if not rest.covariates:  # a stack that has lost its cohort tells only of their slopes
+            stacks = [stack for stack in stacks if rest.cohort_sizes[stack.cohort]]
+        layouts = [[(s.cohort, s.periods.tolist()) for s in each] for each in (stacks, others)]
+        return layouts[0] != layouts[1]
 
     def _stacks(self, panel: Panel, dates: Array) -> tuple[list[Stack], Window, list[Note]]:
         """Make a stack of each cohort that is seen, with controls, throughout the window."""

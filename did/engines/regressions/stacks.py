@@ -11,9 +11,10 @@ from did.data.design import Design
 from did.data.index import RowIndex
 from did.data.panel import Clustering, Effect, Panel
 from did.engines.linear import all_effects
+from did.engines.strands import Strands
 from did.errors import DidError
 from did.numerics import Array
-from did.numerics.codes import crossed, first_positions
+from did.numerics.codes import crossed, first_positions, renumber
 from did.numerics.matrices import ratio
 
 MAX_STACKED_ROWS = 100_000_000
@@ -29,7 +30,7 @@ class Stack:
 
 
 @dataclass(frozen=True)
-class _Copies:
+class Copies:
     """For each position on the stacked panel's first axis, its ``stack`` and its ``source``.
 
     Positions are units on a grid, and otherwise rows.
@@ -40,7 +41,7 @@ class _Copies:
     source: Array
 
     @classmethod
-    def of(cls, panel: Panel, stacks: list[Stack]) -> _Copies:
+    def of(cls, panel: Panel, stacks: list[Stack]) -> Copies:
         index = panel.index
         cohort = panel.cohorts.code[index.unit.ravel()]
         members = [
@@ -91,9 +92,18 @@ class _Copies:
             codes = np.arange(way.size).reshape(self.panel.index.shape)
         return Clustering(way.name, self.take(codes), way.size)
 
+    def strands(self, strands: Strands) -> tuple[Strands, Array]:
+        """Give each stack its own copies of the strands, and tell which strand each one copies."""
+        n_stacks = int(self.stack.max()) + 1
+        pairs = self.take(strands.of_rows).astype(np.int64) * n_stacks + self.as_rows(self.stack)
+        of_rows, distinct = renumber(pairs)
+        source = distinct // n_stacks
+        cluster, change = strands.cluster[source], strands.change[source]
+        return Strands(of_rows, cluster, change, strands.cluster_codes), source
+
 
 def stack_up(panel: Panel, stacks: list[Stack], reweight: bool) -> Panel:
-    copies = _Copies.of(panel, stacks)
+    copies = Copies.of(panel, stacks)
     index, cohorts = copies.units(stacks)
     stack = copies.as_rows(copies.stack)
     treatment = None if panel.design.is_absorbing else copies.take(panel.treatment)

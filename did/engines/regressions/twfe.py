@@ -126,7 +126,7 @@ class Twfe(LeastSquares):
         def gather(strands: Strands) -> DowndatedSums:
             readout = event_readout(event, regressor, dynamic.solution)
             study = equation_of(dynamic.solution, {CELLS: readout})
-            return _sums(sample, static.solution, strands, study)
+            return static_sums(sample, static.solution, strands, study)
 
         return replace(
             fit,
@@ -170,11 +170,13 @@ class Twfe(LeastSquares):
             overall_name=panel.spec.treatment or "treated",
             overall_meaning="the coefficient in the static regression",
             extras=coefficient_table(names, static.estimates),
-            summing=self.summing(sample, static, partial(_sums, sample, static.solution)),
+            summing=self.summing(sample, static, partial(static_sums, sample, static.solution)),
         )
 
 
-def _sums(sample: Sample, static: Solution, strands: Strands, *others: Equation) -> DowndatedSums:
+def static_sums(
+    sample: Sample, static: Solution, strands: Strands, *others: Equation
+) -> DowndatedSums:
     """Keep what is needed to solve the static regression, and any others, without each cluster."""
     treatment = coefficients_of(static, np.array([len(static.coefficients) - 1]))
     readouts = covariate_readouts(static, len(sample.panel.covariates)) | {OVERALL: treatment}

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from deleting import assert_sums_equal_refits, fit_and_sums
+from deleting import assert_loadings_follow_shocks, assert_sums_equal_refits, fit_and_sums
 
 import did
 
@@ -69,3 +69,61 @@ def test_reweighted_lp_did_has_the_moderated_errors_of_att_gt():
     tables = [result.aggregate("event").tidy()[columns] for result in (ours, theirs)]
     np.testing.assert_allclose(*tables, rtol=1e-7)
     assert ours.att.std_error == pytest.approx(theirs.att.std_error)
+
+
+@pytest.mark.parametrize(
+    ("formula", "data", "options"),
+    [
+        (PLAIN, {}, {"weights": "w"}),
+        (PLAIN, {"gaps": True}, {"reweight": True, "weights": "w", "window": (-2, 1)}),
+        (PLAIN, {"never": False}, {"control": "not_yet", "reweight": True}),
+        (ADJUSTED, {"gaps": True}, {"weights": "v", "window": (-2, 1), "cohort": "g"}),
+        pytest.param(PLAIN, {"turns_off": True}, {"exits": "untreated"}, marks=slow),
+        pytest.param(ADJUSTED, {"gaps": True}, {"cluster": "id", "window": (-1, 0)}, marks=slow),
+        pytest.param(ADJUSTED, {"never": False}, {"control": "not_yet"}, marks=slow),
+        pytest.param(ADJUSTED + " + region^year", {}, {}, marks=slow),
+        pytest.param("y ~ d + x | g + year", {}, {"panel": False}, marks=slow),
+        pytest.param(ADJUSTED, {}, {"panel": False, "cohort": "g"}, marks=slow),
+    ],
+)
+def test_stacked_sums_equal_refits(formula, data, options):
+    assert_sums_equal_refits(formula, states(**data), "stacked", **{"cluster": "state"} | options)
+
+
+def test_the_stacked_jackknife_lets_a_deletion_widen_the_default_window():
+    frame = states()
+    result = did.stacked(PLAIN, frame, cluster="state", vcov="jackknife")
+    refits = [did.stacked(PLAIN, frame[frame.state != g]).att.estimate for g in range(8)]
+    np.testing.assert_allclose(result.details("leave_one_out").estimate, refits)
+
+
+def test_the_moderated_variance_keeps_the_window_of_the_whole_fit():
+    frame = states()
+    result = did.stacked(PLAIN, frame, cluster="state", vcov="moderated")
+    refits = [did.stacked(PLAIN, frame[frame.state != g], window=(-2, 1)) for g in range(8)]
+    estimates = [refit.att.estimate for refit in refits]
+    np.testing.assert_allclose(result.details("leave_one_out").estimate, estimates)
+
+
+def test_reweighted_stacks_with_covariates_are_refitted_and_still_moderated():
+    frame, options = states(), {"cluster": "state", "reweight": True, "window": (-2, 1)}
+    result = did.stacked(ADJUSTED, frame, vcov="moderated", **options)
+    refits = [did.stacked(ADJUSTED, frame[frame.state != g], **options) for g in range(8)]
+    estimates = [refit.att.estimate for refit in refits]
+    np.testing.assert_allclose(result.details("leave_one_out").estimate, estimates)
+    assert_loadings_follow_shocks(ADJUSTED, frame, "stacked", **options)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ dose + x | id + year", {"weights": "v"}),
+        ("y ~ local | id + year", {"instrument": "rare"}),
+        pytest.param("y ~ dose + rare | id + year + region^year", {"cluster": "id"}, marks=slow),
+        pytest.param("y ~ dose | g + year", {"panel": False}, marks=slow),
+    ],
+)
+def test_iv_sums_equal_refits(formula, options):
+    frame = states(gaps=True).eval("dose = d + v / 5").eval("local = rare + v / 5")
+    options = {"cluster": "state", "instrument": "d"} | options
+    assert_sums_equal_refits(formula, frame, "iv", **options)
