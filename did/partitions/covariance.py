@@ -9,6 +9,7 @@ from scipy import sparse
 
 from did.engines.base import Fit
 from did.inference.estimates import Estimates, Sampling
+from did.inference.estimation import OtherSampling
 from did.inference.influence import (
     Influence,
     KnownCovariance,
@@ -49,7 +50,12 @@ def summed(fit: Fit) -> Fit:
         assert overall is not None
         return replace(fit, sampling=overall.sampling, overall=overall, extras=extras)
     sampling = whole(fit.sampling, fit.model.n_parameters)
-    return replace(fit, sampling=sampling, overall=overall, extras=extras)
+    opinions = tuple(
+        replace(opinion, sampling=whole(opinion.sampling, fit.model.n_parameters))
+        for opinion in fit.second_opinions
+        if isinstance(opinion, OtherSampling)
+    )
+    return replace(fit, sampling=sampling, overall=overall, extras=extras, second_opinions=opinions)
 
 
 def _summed(influence: Influence, size: int, n_clusters: int | None) -> Influence:

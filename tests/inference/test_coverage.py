@@ -86,3 +86,4 @@ def test_did_l_with_a_covariate_that_moves_with_the_treatment():
         hits.append([att.conf_low < 1 < att.conf_high for att in fits])
     print("delta, default:", np.mean(hits, axis=0))
     assert_covers(np.array(hits)[:, 0])
+    assert np.mean(hits, axis=0)[0] >= 0.93

@@ -40,12 +40,12 @@ from did.engines.switchers.treatments import within_one_spell
 from did.engines.thin_samples import FEW_ON_A_SIDE, few_clusters
 from did.engines.traits import Traits, placed
 from did.errors import DidError, Note, counted
-from did.inference.aggregation import pooled
-from did.inference.cells import CellModel
 from did.inference.estimates import Estimates
+from did.inference.estimation import OtherSampling, SecondOpinion
 from did.inference.evidence import Offer
 from did.inference.variances.base import Variance
 from did.inference.variances.clustered import Clustered
+from did.inference.variances.delta import DeltaMethod
 from did.numerics import Array, across
 
 _ERRORS_OF_R = Note(
@@ -82,7 +82,8 @@ class DidL(OnFirstSwitches):
     vcov : centre switchers within their first change ("cluster"), or their whole "path", which
         is less conservative. With covariates or ``continuous``, both count the slopes' error as
         did_multiplegt_dyn does, which can be far off; "delta" is "cluster" with the exact delta
-        method. "bootstrap" redraws clusters and refits, 200 or ``bootstrap`` times.
+        method. "bootstrap" redraws clusters and refits, 200 or ``bootstrap`` times. "jackknife"
+        leaves out one cluster at a time, and "moderated" adapts that to few switchers.
     continuous : for continuous first treatments, the degree of the polynomial in them that
         trends may depend on.
     discount : the factor β in (0, 1] that makes ``att`` the paper's cost-benefit ratio.
@@ -146,6 +147,11 @@ class DidL(OnFirstSwitches):
     def _refits(self) -> bool:
         return Offer.RESAMPLING in self.variance.needs
 
+    def _has_errors_of_r(self, panel: Panel) -> bool:
+        """Say whether there are slopes, and their error is counted as in did_multiplegt_dyn."""
+        is_adjusted = bool(panel.covariates or self.continuous)
+        return is_adjusted and self.variance.needs in Offer.SCORES | Offer.PATH_SCORES
+
     def check(self) -> None:
         super().check()
         if self.paths is not None and not (0 < self.paths < 1 or self.paths % 1 == 0 < self.paths):
@@ -165,7 +171,7 @@ class DidL(OnFirstSwitches):
             raise DidError("predictors= takes no covariates, trends, continuous= or normalized=.")
         if Offer.FIRST_STEP in self.variance.needs and not adjusted:
             raise DidError("vcov='delta' applies to covariates and continuous=; leave it out.")
-        if adjusted and self.variance.needs in Offer.SCORES | Offer.PATH_SCORES:
+        if self._has_errors_of_r(panel):
             panel = panel.noting(_ERRORS_OF_R)
         if self.other_treatments:
             panel = within_one_spell(panel, self.spell)
@@ -251,14 +257,15 @@ class DidL(OnFirstSwitches):
             by_path = tables.effects_by_path(study, estimated.effects, used, self.paths)
         scores = SwitcherScores(contrasts, panel, variance.multipliers, as_in_r=True)
         parameters = contrasts.estimates(variance.measure(scores).sampling)
-        overall = parameters.take(np.array([0])).blanked()
+        model, sampling = estimated.model(parameters.sampling)
         if estimated.ratios:
             overall = estimated.ratios_among(parameters).combine(estimated.ratio_shares[:, None])
-        model = CellModel(estimated.cells, len(parameters), panel.span, counts_periods=study.times)
-        sampling = parameters.sampling
-        # With unit trends and weights that vary, a row's terms weigh the cohorts unequally.
-        if study.trends and contrasts.paths.scale.shape[1] > 1:
-            model, sampling = pooled(model, sampling)
+        else:
+            overall = Estimates.of_parameters(np.zeros(1), model.n_parameters, sampling).blanked()
+        second_opinions: tuple[SecondOpinion, ...] = ()
+        if self._has_errors_of_r(panel):
+            _, exact = estimated.model(DeltaMethod().measure(scores).sampling)
+            second_opinions = (OtherSampling(DeltaMethod.name, exact),)
         return Fit(
             extras=self._tables(estimated, parameters, by_path),
             panel=panel.noting(*self._caveats(estimated)),
@@ -269,6 +276,7 @@ class DidL(OnFirstSwitches):
             overall_name="Total effect",
             overall_meaning=self._meaning(estimated),
             tests_effects=True,
+            second_opinions=second_opinions,
             summing=summing_of(
                 estimated,
                 model.cells,

@@ -11,8 +11,9 @@ from did.data.panel import Panel
 from did.engines.switchers.cost_benefit import Ratio
 from did.engines.switchers.event_study import EventStudy, Row
 from did.engines.switchers.histories import Histories
-from did.inference.cells import Cells
-from did.inference.estimates import Estimates
+from did.inference.aggregation import pooled
+from did.inference.cells import CellModel, Cells
+from did.inference.estimates import Estimates, Sampling
 from did.numerics import Array
 
 
@@ -32,6 +33,16 @@ class Estimated:
     @property
     def rows(self) -> list[Row]:
         return [*self.effects, *self.placebos]
+
+    def model(self, sampling: Sampling) -> tuple[CellModel, Sampling]:
+        """Return the fit's cells and their sampling error, given that of all parameters."""
+        study, contrasts = self.study, self.study.contrasts
+        n_parameters, span = len(contrasts.values), self.panel.span
+        model = CellModel(self.cells, n_parameters, span, counts_periods=study.times)
+        # With unit trends and weights that vary, a row's terms weigh the cohorts unequally.
+        if study.trends and contrasts.paths.scale.shape[1] > 1:
+            return pooled(model, sampling)
+        return model, sampling
 
     def ratios_among(self, parameters: Estimates) -> Estimates:
         return parameters.take(np.array([ratio.parameter for ratio in self.ratios]))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -43,15 +44,20 @@ class SwitcherScores:
         return self.panel.n_clusters
 
     def influences(self) -> Sequence[Influence]:
-        return [self._influence(by_path=False)]
+        return [self._influence(self._loadings_by_cohort, self.as_in_r)]
 
     def influence_within_paths(self) -> Influence:
-        return self._influence(by_path=True)
+        loadings = {span: self._loadings(span, by_path=True) for span in self.contrasts.terms}
+        return self._influence(loadings, self.as_in_r)
 
     def influence_with_first_step(self) -> Influence:
-        return replace(self, as_in_r=False)._influence(by_path=False)
+        return self._influence(self._loadings_by_cohort, as_in_r=False)
 
-    def _influence(self, by_path: bool) -> Influence:
+    @cached_property
+    def _loadings_by_cohort(self) -> dict[Span, Matrix]:
+        return {span: self._loadings(span, by_path=False) for span in self.contrasts.terms}
+
+    def _influence(self, loadings: dict[Span, Matrix], as_in_r: bool) -> Influence:
         contrasts, adjustment = self.contrasts, self.contrasts.outcomes.adjustment
         nobody = np.zeros(0, dtype=np.intp)  # a result keeps arrays by class, and none by unit
         return SwitcherInfluence(
@@ -59,10 +65,10 @@ class SwitcherScores:
             bootstrap=self.multipliers,
             roles=Roles(replace(contrasts.paths, of_unit=nobody), contrasts.roles.never_only),
             columns=contrasts.outcomes.scores,
-            loadings={span: self._loadings(span, by_path) for span in contrasts.terms},
+            loadings=loadings,
             adjustment=replace(adjustment, influence=nobody) if adjustment else None,
-            on_theta=self._on_theta(),
-            as_in_r=self.as_in_r,
+            on_theta=self._on_theta(as_in_r),
+            as_in_r=as_in_r,
         )
 
     def _loadings(self, span: Span, by_path: bool) -> Matrix:
@@ -75,7 +81,7 @@ class SwitcherScores:
             entries += _entries(contrasts.roles, term, scores, by_path and not span.is_placebo)
         return assemble(entries, (scores.size, len(contrasts.values))).tocsc()
 
-    def _on_theta(self) -> Matrix:
+    def _on_theta(self, as_in_r: bool) -> Matrix:
         """Return the parameters' derivatives in θ, as slopes × parameters."""
         contrasts, adjustment = self.contrasts, self.contrasts.outcomes.adjustment
         if adjustment is None:
@@ -85,7 +91,7 @@ class SwitcherScores:
         for span, terms in contrasts.terms.items():
             for term in terms:
                 derivative = -term.coefficient * term.covariate_gaps
-                if self.as_in_r:
+                if as_in_r:
                     derivative = derivative * (span.horizon < contrasts.paths.last[term.classes])
                 entries.append(
                     (slope[adjustment.level[term.classes]].T, term.parameter, derivative)

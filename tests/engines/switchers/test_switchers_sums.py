@@ -4,6 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from deleting import assert_sums_equal_refits
+from scipy import stats
+from support import note
+
+import did
 
 PLAIN, ADJUSTED = "y ~ d | id + year", "y ~ d + x + z | id + year"
 TRENDS, BY_REGION = f"{PLAIN} + id[year]", f"{PLAIN} + region^year"
@@ -60,3 +64,40 @@ def test_units_as_clusters():
 @pytest.mark.parametrize("shape", [with_gaps, slow(lambda frame: frame)])
 def test_clusters_of_several_units(formula, options, shape):
     assert_sums_equal_refits(formula, shape(switching()), "did_l", cluster="state", **options)
+
+
+def test_an_instruments_f_and_robust_set_follow_the_jackknife():
+    frame = switching().assign(offer=lambda f: (f.d > 0) * (f.id % 3 > 0))
+    options = {"instrument": "offer", "cluster": "state", "placebos": 0}
+    result = did.did_m(PLAIN, frame, vcov="jackknife", **options)
+    stages = result.details("stages")
+    others = [did.did_m(PLAIN, frame[frame.state != g], **options) for g in frame.state.unique()]
+    shifts = np.array([other.details("stages").estimate - stages.estimate for other in others])
+    covariance = shifts.T @ shifts * (len(others) - 1) / len(others)
+    assert f"{stages.estimate[1] ** 2 / covariance[1, 1]:.4g}" in str(result)
+    for end in result.details("anderson_rubin").iloc[0]:
+        contrast = np.array([1, -end])
+        t = contrast @ stages.estimate / np.sqrt(contrast @ covariance @ contrast)
+        assert abs(t) == pytest.approx(stats.t.ppf(0.975, len(others) - 1))
+
+    alone = frame.assign(offer=frame.offer * (frame.state == 0))
+    result = did.did_m(PLAIN, alone, vcov="jackknife", **options)
+    assert "First-stage F" not in str(result)
+    assert "no standard errors" in note(result, "weak instrument").message
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (ADJUSTED, {}),
+        (PLAIN, {"continuous": 1}),
+        (f"{ADJUSTED} + id[year]", {"weights": "varying"}),
+    ],
+)
+def test_the_errors_of_r_have_the_delta_method_beside_them(formula, options):
+    default = did.did_l(formula, switching(), **options)
+    exact = did.did_l(formula, switching(), vcov="delta", **options)
+    pd.testing.assert_frame_equal(default._second_opinion("delta").tidy(), exact.tidy())
+    assert f"{exact.tidy().conf_high.iloc[-1]:.4f}" in str(default)
+    assert "vcov='delta'" in note(default, "adjusted errors").message
+    assert exact._second_opinion("delta") is None
