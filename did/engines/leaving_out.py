@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -66,12 +66,22 @@ class Deleting:
                 "options or at this size they are not. Use vcov='jackknife'."
             )
         needs_sums = with_paths or not self.needs_refits
-        return LeaveOut(
+        leave_out = LeaveOut(
             clusters=self._clusters(),
             sums=summing.gather(self.strands) if summing and needs_sums else None,
             refitted=self._refitted_numbers() if self.needs_refits else None,
             paths=self._paths() if with_paths else None,
         )
+        return leave_out if with_paths else self._with_doubts_settled(leave_out)
+
+    def _with_doubts_settled(self, leave_out: LeaveOut) -> LeaveOut:
+        deletions = leave_out.deletions
+        if deletions.doubtful is None or not deletions.doubtful.any():
+            return leave_out
+        rows = np.flatnonzero(deletions.doubtful)
+        refitted = refits(self.method, self.panel, self.fit, self.strands.cluster_codes[rows])
+        settled = lined_up(self.fit.estimation, refitted, corrected=True)
+        return replace(leave_out, sums=None, refitted=deletions.with_rows(rows, settled))
 
     def _refitted_numbers(self) -> Deletions:
         return lined_up(self.fit.estimation, self.refitted, corrected=True)

@@ -22,12 +22,32 @@ class Deletions:
 
     ``cells`` and ``masses`` have a column for each of the fit's cells. ``overall`` is there if the
     fit has an overall effect of its own, and ``tables`` for each of its tables with estimates.
+    ``doubtful`` marks the clusters without which a refit might drop further rows or choose another
+    reference. Their numbers keep the whole fit's choices, so the jackknife refits them instead.
     """
 
     cells: Array
     masses: Array
     overall: Array | None = None
     tables: dict[str, Array] = field(default_factory=dict)
+    doubtful: Array | None = None
+
+    def with_rows(self, rows: Array, others: Deletions) -> Deletions:
+        """Put other numbers in the place of some clusters'."""
+
+        def merged(numbers: Array, new: Array | None) -> Array:
+            numbers = numbers.copy()
+            numbers[rows] = new
+            return numbers
+
+        return Deletions(
+            cells=merged(self.cells, others.cells),
+            masses=merged(self.masses, others.masses),
+            overall=None if self.overall is None else merged(self.overall, others.overall),
+            tables={
+                name: merged(table, others.tables[name]) for name, table in self.tables.items()
+            },
+        )
 
 
 class ClusterSums(ABC):

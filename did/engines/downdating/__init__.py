@@ -12,7 +12,8 @@ An engine describes its fit in three parts, and ``DowndatedSums`` does the rest:
 For a ``LinearModel``, ``within_summing`` and ``equation_of`` build the first two.
 
 Every deletion keeps the regressors of the whole fit. Where a refit would choose other leads or
-another reference, and so estimate something else, the number is unidentified and NaN.
+another reference, and so estimate something else, the number is unidentified and NaN. Such a
+deletion is marked as doubtful.
 """
 
 from did.engines.downdating.building import (

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from did.data.parts import Split
-from did.engines.downdating.tally import Places, Tally
+from did.engines.downdating.tally import Places, Tally, tally_of
 from did.engines.strands import Strands
 from did.numerics import Array
 from did.numerics.fixed_effects import Within
@@ -56,18 +57,15 @@ class WithinProducts(Products):
 
     @classmethod
     def of(cls, pieces: Split, within: Within, strands: Strands) -> WithinProducts:
-        tally = Tally.of(pieces, strands)
-        is_fitted = within.slot_weights > 0
-        in_fit = is_fitted[tally.slot]
-        columns = [tally.in_line(column) for column in zip(*within.columns, strict=True)]
-        weighted = [tally.weights * column for column in columns]
-        by_place = np.stack([tally.totals(column) for column in weighted], axis=2)
+        tally, is_fitted = tally_of(pieces, strands), within.slot_weights > 0
+        columns = list(zip(*within.columns, strict=True))  # the covariates, then the outcome
+        by_place = np.stack([tally.by_place(tally.weighted(column)) for column in columns], axis=2)
         among = np.empty((len(strands), len(columns), len(columns)))
-        for j, k in combinations_with_replacement(range(len(columns)), 2):
-            if j < len(columns) - 1:  # nothing needs the outcome's square
-                totals = tally.totals(weighted[j] * columns[k])
-                among[:, j, k] = among[:, k, j] = np.sum(totals * in_fit, axis=1)
-        unit_left, unit_right = _unit_fit(tally, within, in_fit)
+        for j, covariate in enumerate(columns[:-1]):
+            weighted = [b.weights * x for b, x in zip(within.bases, covariate, strict=True)]
+            for k in range(j, len(columns)):
+                among[:, j, k] = among[:, k, j] = tally.by_strand(weighted, columns[k])
+        unit_left, unit_right = _unit_fit(tally, within, is_fitted[tally.slot])
         return cls(
             places=tally.places(),
             is_fitted=np.pad(is_fitted, (0, len(columns) - 1), constant_values=True),
@@ -96,16 +94,16 @@ class WithinProducts(Products):
 
 
 def _unit_fit(tally: Tally, within: Within, in_fit: Array) -> tuple[Array, Array | None]:
-    functions = zip(*(basis.functions for basis in within.bases), strict=True)
-    weighted = [tally.weights * tally.in_line(function) for function in functions]
+    functions = list(zip(*(basis.functions for basis in within.bases), strict=True))
     panel = tally.pieces.panel
-    n_strands = np.count_nonzero(tally.totals(tally.weights).any(axis=1))  # some may be empty
-    if weighted and panel.count_levels(panel.index.unit) > n_strands:
-        products = np.sum([tally.unit_products(values, values) for values in weighted], axis=0)
+    weights = tally.by_place(part.weights for part in tally.pieces.parts)
+    n_strands = np.count_nonzero(weights.any(axis=1))  # some may be empty
+    if functions and panel.count_levels(panel.index.unit) > n_strands:
+        products = np.sum([tally.unit_products(tally.weighted(f)) for f in functions], axis=0)
         return products * in_fit[:, None, :], None
-    totals = np.empty((*in_fit.shape, len(weighted)))
-    for term, values in enumerate(weighted):
-        totals[:, :, term] = tally.totals(values)
+    totals = np.empty((*in_fit.shape, len(functions)))
+    for term, function in enumerate(functions):
+        totals[:, :, term] = tally.by_place(tally.weighted(function))
     return totals, totals * in_fit[:, :, None]
 
 
@@ -121,18 +119,21 @@ class SlotProducts(Products):
     @classmethod
     def of(cls, pieces: Split, is_fitted: Array, strands: Strands) -> SlotProducts:
         """``is_fitted`` marks the slots of the regression."""
-        tally, parts = Tally.of(pieces, strands), pieces.parts
+        tally, parts = tally_of(pieces, strands), pieces.parts
         covariates = zip(*(part.covariates for part in parts), strict=True)
-        terms = [np.ones(1), *map(tally.in_line, covariates)]
-        weighted = [tally.weights * term for term in terms]
+        terms = [[np.ones((1,) * part.outcome.ndim) for part in parts], *covariates]
+
+        def totals(left: Sequence[Array], right: Sequence[Array]) -> Array:
+            return tally.by_place(tally.weighted(map(np.multiply, left, right)))
+
         moments = np.empty((*tally.slot.shape, len(terms), len(terms)))
         for j, k in combinations_with_replacement(range(len(terms)), 2):
-            moments[:, :, j, k] = moments[:, :, k, j] = tally.totals(weighted[j] * terms[k])
-        outcome = tally.in_line(part.outcome for part in parts)
+            moments[:, :, j, k] = moments[:, :, k, j] = totals(terms[j], terms[k])
+        outcome = [part.outcome for part in parts]
         return cls(
             places=tally.places(),
             is_fitted=np.tile(is_fitted, len(terms)),
-            outcome=np.hstack([tally.totals(term * outcome) for term in weighted]),
+            outcome=np.hstack([totals(term, outcome) for term in terms]),
             moments=moments,
         )
 

@@ -5,12 +5,25 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from did.engines.downdating.solving import RunFit
 from did.numerics import Array, Matrix
 from did.numerics.matrices import indicator, ratio
+
+
+class Numbers(NamedTuple):
+    """``values`` and ``masses`` are samples × numbers.
+
+    A sample is ``doubtful`` if it has the rows for something that it leaves unidentified. A refit
+    may then find a way round, by dropping rows or choosing another reference.
+    """
+
+    values: Array
+    masses: Array
+    doubtful: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,8 +36,8 @@ class Readout(ABC):
         return len(self.estimates)
 
     @abstractmethod
-    def read(self, fit: RunFit) -> tuple[Array, Array]:
-        """Return the numbers and their masses, each as samples × numbers."""
+    def read(self, fit: RunFit) -> Numbers:
+        """Return the numbers in each sample of the run."""
 
     @abstractmethod
     def loadings(self, fit: RunFit, weights: Array) -> Array:
@@ -46,16 +59,19 @@ class Coefficients(Readout):
     def _combinations(self, fit: RunFit) -> Array:
         return np.asarray(fit.whole.root[self.columns] * (self.columns >= 0)[:, None])
 
-    def read(self, fit: RunFit) -> tuple[Array, Array]:
+    def read(self, fit: RunFit) -> Numbers:
         combinations = self._combinations(fit)
         values = self.estimates + fit.shifts @ combinations.T
-        is_lost, masses = fit.unidentified(combinations), np.ones(values.shape)
+        masses, has_rows = np.ones(values.shape), np.ones(values.shape, dtype=bool)
         if self.cell is not None:
             cells = indicator(self.cell, len(self))
-            is_lost |= fit.slot_counts @ cells == 0
+            has_rows = fit.slot_counts @ cells > 0
             if self.weighted:
                 masses = fit.slot_weights @ cells
-        return np.where(is_lost, np.nan, values), np.where(is_lost, 0, masses)
+        is_open = fit.unidentified(combinations)
+        doubtful = np.any(is_open & has_rows & np.isfinite(self.estimates), axis=1)
+        is_known = has_rows & ~is_open
+        return Numbers(np.where(is_known, values, np.nan), masses * is_known, doubtful)
 
     def loadings(self, fit: RunFit, weights: Array) -> Array:
         return fit.loadings(self._combinations(fit).T @ weights)
@@ -78,7 +94,7 @@ class ResidualMeans(Readout):
     def _cells(self) -> Matrix:
         return indicator(self.cell, len(self))
 
-    def read(self, fit: RunFit) -> tuple[Array, Array]:
+    def read(self, fit: RunFit) -> Numbers:
         run, whole = fit.run, fit.whole
         coordinates = whole.coordinates + fit.shifts
         outcome = whole.totals.outcome - run.by_feature(run.products.outcome[run.strands])
@@ -89,7 +105,9 @@ class ResidualMeans(Readout):
         masses = (fit.slot_weights * is_kept) @ self._cells
         totals = np.where(self.is_zero, 0, (residuals * is_kept) @ self._cells)
         values = ratio(totals, masses, np.nan)
-        return np.where(np.isnan(self.estimates), np.nan, values), masses
+        is_estimated = np.append(np.isfinite(self.estimates), False)[self.cell]
+        doubtful = np.any(is_estimated & (fit.slot_counts > 0) & ~is_kept, axis=1)
+        return Numbers(np.where(np.isnan(self.estimates), np.nan, values), masses, doubtful)
 
     def _is_kept(self, fit: RunFit) -> Array:
         is_lost = fit.unpredictable

@@ -35,31 +35,43 @@ class DowndatedSums(ClusterSums):
     A method refuses a sample that has no effect to estimate, and such a sample has no numbers
     here either. It needs the overall effect if there is one, or else one of the cells that
     ``is_effect`` marks. If ``comparison`` marks slots, it also needs a row in one of them.
+
+    ``watched`` marks slots × some sets of them. A deletion is doubtful if it leaves one of the sets
+    with just ``critical_count`` rows, since the method would then fit something else.
     """
 
     products: Products
     equations: tuple[Equation, ...]
     is_effect: Array | None = None
     comparison: Array | None = None
+    watched: Matrix | None = None
+    critical_count: int = 0
 
     def deletions(self) -> Deletions:
         n_samples = self.products.places.n_clusters + 1
         values = {name: np.empty((n_samples, size)) for name, size in self._sizes().items()}
-        masses = np.empty(values[CELLS].shape)
+        masses, doubtful = np.empty(values[CELLS].shape), np.zeros(n_samples, dtype=bool)
         for fits in self._fits():
             samples = fits[0].run.samples
             for name, numbers in values.items():
                 for readout, fit, columns in self._readouts(name, fits):
-                    numbers[samples, columns], mass = readout.read(fit)
+                    found = readout.read(fit)
+                    numbers[samples, columns] = found.values
+                    doubtful[samples] |= found.doubtful
                     if name == CELLS:
-                        masses[samples, columns] = mass
+                        masses[samples, columns] = found.masses
+            if self.watched is not None:
+                counts = fits[0].slot_counts @ self.watched
+                doubtful[samples] |= np.any(counts == self.critical_count, axis=1)
         is_refused = self._is_refused(values)
         masses[is_refused] = 0
         for numbers in values.values():
             numbers[is_refused] = np.nan
         tables = {name: numbers[:-1] for name, numbers in values.items()}
         cells, overall = tables.pop(CELLS), tables.pop(OVERALL, None)
-        return Deletions(cells, masses[:-1], None if overall is None else overall[:, 0], tables)
+        if overall is not None:
+            overall = overall[:, 0]
+        return Deletions(cells, masses[:-1], overall, tables, (doubtful | is_refused)[:-1])
 
     def _sizes(self) -> dict[str, int]:
         sizes = {CELLS: 0}
@@ -73,6 +85,7 @@ class DowndatedSums(ClusterSums):
         if OVERALL not in values and self.is_effect is not None:
             effects = effects[:, self.is_effect]
         is_refused = np.asarray(np.isnan(effects).all(axis=1))
+        is_refused &= ~is_refused[-1]  # the whole sample was fitted, whatever came of it
         if self.comparison is not None:
             places = self.products.places
             compares = np.any(self.comparison[places.slot] & (places.counts > 0), axis=1)

@@ -44,12 +44,15 @@ def _sums(means: CellMeans, cells: Cells, leads: Leads | None, strands: Strands)
     )
     covariates = covariate_readouts(stage.solution, stage.solution.n_covariates)
     equations = [equation_of(stage.solution, {CELLS: residual_means} | covariates)]
+    reference = None
     if leads:
+        # Without a row before the earliest lead, a refit makes that lead the reference.
+        reference = (stage.is_lead & (stage.event < leads.cells.event[0]))[:, None]
         dummies = leads.solution.n_covariates + np.arange(len(leads.cells))
         coefficients = coefficients_of(leads.solution, dummies)
         equations.append(equation_of(leads.solution, {CELLS: coefficients}))
     products = WithinProducts.of(stage.model.pieces, stage.within, strands)
-    return DowndatedSums(products, tuple(equations), is_effect=cells.event >= 0)
+    return DowndatedSums(products, tuple(equations), is_effect=cells.event >= 0, watched=reference)
 
 
 def _treatment_dummies(stage: FirstStage) -> Array | None:

@@ -85,6 +85,9 @@ class TwoStage(Imputing):
         cells = _cells(means, effects, parameters)
         # The first stage's residuals sum to 0, and to 0 against each trend.
         tied = 1 + sum(bool(term.slope) for term in panel.spec.fixed_effects)
+        # A refit drops the rows that further effects leave with no untreated comparison. A full
+        # first stage still fits those rows, so its sums cannot tell which they are.
+        is_exact = self.first_stage == "untreated" or not panel.effects
         return Fit(
             panel=panel.noting(*few_treated(means)),
             model=CellModel(
@@ -93,7 +96,7 @@ class TwoStage(Imputing):
             sampling=sampling,
             facts=facts,
             extras=covariate_table(stage, scores, regression_scores(stage, features), sampling),
-            summing=summing(means, cells),
+            summing=summing(means, cells, exact=is_exact),
         )
 
 

@@ -140,13 +140,11 @@ class LeastSquares(Method):
             notes=uncertainty.notes,
         )
 
-    def summing(
-        self, sample: Sample, largest: Regression, gather: Gather, exact: bool = True
-    ) -> Summing | None:
+    def summing(self, sample: Sample, largest: Regression, gather: Gather) -> Summing | None:
         """Offer sums by cluster, for a fit whose regressions are no larger than the given one."""
         if not self.variance.is_clustered:  # the model may then be laid out by other clusters
             return None
-        return within_summing(sample.model, largest.solution, gather, exact)
+        return within_summing(sample.model, largest.solution, gather)
 
     def _evidence(self, sample: Sample, solution: Solution) -> RegressionEvidence:
         panel, model = sample.panel, sample.model

@@ -111,17 +111,18 @@ class SunAbraham(LeastSquares):
                 (equation_of(regression.solution, readouts),),
                 is_effect=cells.event >= 0,
                 comparison=None if stand_in else np.isinf(cohort),
+                # A refit drops the rows that are alone in an effect, and so gives them no mass.
+                watched=sample.model.effects != 0,
+                critical_count=1,
             )
 
-        # A deletion can leave rows alone in a further effect, and a refit then gives them no mass.
-        is_exact = all(effect.term.columns == (panel.spec.unit,) for effect in panel.effects)
         return Fit(
             panel=panel.noting(*notes, *unidentified(cells), *single_unit_cohorts(panel)),
             model=CellModel(cells, len(cells), panel.span),
             sampling=sampling,
             facts=regression.facts | facts,
             extras=coefficient_table(names, regression.estimates),
-            summing=self.summing(sample, regression, gather, is_exact),
+            summing=self.summing(sample, regression, gather),
         )
 
     def _event_times(self, sample: Sample, cohort: Array) -> Array:
