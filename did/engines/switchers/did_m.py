@@ -11,27 +11,32 @@ De Chaisemartin and D'Haultfœuille (2020), and sections 8.4.1 to 8.4.6 of their
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from did.data.panel import Panel
-from did.engines.base import Fit, Table
+from did.engines.base import Fit, Summing, Table
 from did.engines.direct import from_influence
 from did.engines.instruments import require_first_stage, stage_table, with_strength
 from did.engines.notes import redundant_covariates, shortfall
 from did.engines.reading import NOT_ABSORBING
+from did.engines.strands import Strands
 from did.engines.switchers.histories import Histories, read_histories
 from did.engines.switchers.options import OnSwitchers, dose_unit, few_switchers
-from did.engines.switchers.slopes import Conditions, Steps, find_steps
+from did.engines.switchers.slopes import ESTIMANDS, Conditions, Steps, find_steps
+from did.engines.switchers.sums.design import keeps_periods
+from did.engines.switchers.sums.did_m import SLOPES, DidMSums, gather_steps
 from did.engines.thin_samples import few_clusters, few_on_a_side
 from did.engines.traits import Traits, placed
 from did.errors import Note, counted
 from did.inference.cells import CellModel, Cells
 from did.inference.estimates import Estimates
+from did.inference.evidence import Offer
 from did.inference.ratios import quotient
 from did.numerics import Array
 
@@ -76,6 +81,7 @@ class DidM(OnSwitchers):
     """
 
     name = "did_m"
+    offers = Offer.SCORES | Offer.REFITS | Offer.CLUSTER_SUMS
     title = "DID_M, de Chaisemartin and D'Haultfœuille (2020)"
     traits = Traits(compared_on=placed(3, *NOT_ABSORBING))
 
@@ -95,18 +101,22 @@ class DidM(OnSwitchers):
         panel = panel.complete()
         slopes: list[_Slope] = []
         notes: list[Note] = []
+        steps_at = partial(find_steps, histories, outcomes, conditions, lags=self.lags)
         for lead in range(min(self.placebos + 1, len(histories.periods))):
-            steps = find_steps(histories, outcomes, conditions, lead, self.lags)
+            steps = steps_at(lead)
             if lead == 0:
                 notes += [*self._unmatched(steps), *self._few(steps, histories)]
             slopes += self._slopes(steps, event=-lead, n_units=len(histories.outcome))
         if not slopes or slopes[0].key["event"] != 0:
             raise self.no_switchers(panel)
-        return self._fit(panel.noting(*notes), histories, slopes)
+        fit = self._fit(panel.noting(*notes), histories, slopes)
+        if self.instrument:  # a ratio is not linear
+            return fit
+        return replace(fit, summing=self._summing(fit, histories, steps_at))
 
     def _fit(self, panel: Panel, histories: Histories, slopes: list[_Slope]) -> Fit:
         table = pd.DataFrame([slope.key for slope in slopes])
-        is_main = (table["switchers"] == self.switchers) & (table["estimand"] == self.estimand)
+        is_main = self._is_main(table)
         is_row = is_main & (table["stage"] == "reduced form")
         order = np.lexsort((~is_main, ~is_row))  # cells are the first parameters
         values = np.array([slopes[k].estimate for k in order])
@@ -133,9 +143,32 @@ class DidM(OnSwitchers):
             overall=effects.take(np.array([0])),
             overall_name=self.estimand.upper(),
             overall_meaning=f"switchers' mean effect per unit of {dose_unit(panel)}",
-            extras={"slopes": Table(keys, estimates)},
+            extras={SLOPES: Table(keys, estimates)},
         )
         return self._instrumented(fit, effects) if self.instrument else fit
+
+    def _summing(self, fit: Fit, histories: Histories, steps_at: Callable[[int], Steps]) -> Summing:
+        keys = fit.extras[SLOPES].keys
+
+        def gather(strands: Strands) -> DidMSums:
+            events = tuple(
+                gather_steps(fit.panel, histories.periods, strands, steps_at(-event), slopes)
+                for event, slopes in keys.groupby("event", sort=False)
+            )
+            return DidMSums(events, cells=np.flatnonzero(self._is_main(keys)))
+
+        # With regressors, a deletion can leave some switchers of a place without a prediction.
+        has_regressors = bool(fit.panel.covariates or self.continuous)
+        seen = np.broadcast_to(histories.seen, histories.outcome.shape)
+        exact = (
+            not has_regressors
+            and fit.panel.n_clusters > 2
+            and keeps_periods(seen, histories.cluster, np.ones(len(seen)))
+        )
+        return Summing(gather, exact=exact, quick=exact)
+
+    def _is_main(self, keys: pd.DataFrame) -> pd.Series:
+        return (keys["switchers"] == self.switchers) & (keys["estimand"] == self.estimand)
 
     def _read(self, panel: Panel) -> tuple[Histories, list[Array], Conditions]:
         """Return the histories of what switches, the outcomes, and what comparisons hold equal."""
@@ -152,14 +185,12 @@ class DidM(OnSwitchers):
 
     def _slopes(self, steps: Steps, event: int, n_units: int) -> Iterator[_Slope]:
         """Yield ATS and WATS, for each direction and stage."""
-        sides = {"both": steps.dose != 0, "in": steps.dose > 0, "out": steps.dose < 0}
-        if self.switchers != "both":
-            sides = {self.switchers: sides[self.switchers]}
-        for side, chosen in sides.items():
+        for side in ("both", "in", "out") if self.switchers == "both" else (self.switchers,):
+            chosen = steps.on_side(side)
             if not chosen.any():
                 continue
             counts = {"n_treated": chosen.sum(), "n_control": steps.stayers_for(chosen).sum()}
-            for estimand in ("ats", "wats"):
+            for estimand in ESTIMANDS:
                 for outcome, stage in enumerate(_STAGES[: len(steps.gaps)]):
                     key = {"event": event, "switchers": side, "estimand": estimand, "stage": stage}
                     yield _Slope(key | counts, *steps.slope(outcome, chosen, estimand, n_units))

@@ -27,11 +27,13 @@ from did.engines.switchers.contrasts import Contrasts, Term
 from did.engines.switchers.evidence import SwitcherScores
 from did.engines.switchers.histories import read_histories
 from did.engines.switchers.options import OnFirstSwitches, dose_unit, few_switchers
+from did.engines.switchers.sums.lag_effects import POLICIES, Plans, summing_of
 from did.engines.thin_samples import few_clusters
 from did.engines.traits import Traits
 from did.errors import DidError
 from did.inference.cells import CellModel, Cells
 from did.inference.estimates import Estimates
+from did.inference.evidence import Offer
 from did.numerics import Array
 from did.progress import track
 
@@ -61,6 +63,7 @@ class LagEffects(OnFirstSwitches):
     """
 
     name = "lag_effects"
+    offers = Offer.SCORES | Offer.REFITS | Offer.CLUSTER_SUMS
     title = "Additive effects of treatment lags, de Chaisemartin and D'Haultfœuille"
     traits = Traits(allows_lags=True)
 
@@ -80,7 +83,8 @@ class LagEffects(OnFirstSwitches):
 
     def estimate(self, panel: Panel) -> Fit:
         self.refuse_unit_trends(panel)
-        panel, contrasts = self.contrasts(panel, read_histories(panel, self.name), self.rules)
+        histories = read_histories(panel, self.name)
+        panel, contrasts = self.contrasts(panel, histories, self.rules)
         paths, having = contrasts.paths, self._switchers_by_lag(contrasts)
         if not having:
             raise self.no_switchers(panel)
@@ -95,9 +99,10 @@ class LagEffects(OnFirstSwitches):
             balanced_lags = _add_lags(contrasts, balanced, inverse)
         scores = SwitcherScores(contrasts, panel, self.variance.multipliers, as_in_r=False)
         parameters = contrasts.estimates(self.variance.measure(scores).sampling)
-        extras = {}
+        extras, plans = {}, None
         if self.cost is not None:
-            extras["policies"] = _policies(parameters.take(balanced_lags), self.cost, self.discount)
+            alphas = parameters.take(balanced_lags)
+            extras[POLICIES], plans = _policies(alphas, self.cost, self.discount)
         term, cause = dose_unit(panel), "no switcher has controls for longer"
         notes = shortfall("lag", self.lags, len(rows) - 1, cause)
         meaning = f"event k is the effect of one unit of {term}, k observed periods ago"
@@ -113,6 +118,9 @@ class LagEffects(OnFirstSwitches):
             overall_meaning=f"the effect of one unit of the current {term}",
             extras=extras,
             tests_effects=True,
+            summing=summing_of(
+                panel, contrasts, histories.periods, rows, inverse, self.same_switchers, plans
+            ),
         )
 
     def _switchers_by_lag(self, contrasts: Contrasts) -> list[Array]:
@@ -159,14 +167,14 @@ def _add_lags(contrasts: Contrasts, switchers: list[Array], inverse: Array) -> A
     return parameters
 
 
-def _policies(alphas: Estimates, cost: float, discount: float) -> Table:
+def _policies(alphas: Estimates, cost: float, discount: float) -> tuple[Table, Plans]:
     """Rank future on/off paths by their discounted gain over no treatment, net of cost."""
     horizon = len(alphas)
     plans = np.array(list(itertools.product((0, 1), repeat=horizon)))
     factors = discount ** np.arange(horizon)
     on_lags = np.array([plans[:, : horizon - lag] @ factors[lag:] for lag in range(horizon)])
-    gains = alphas.combine(on_lags)
-    net = Estimates(gains.values - cost * plans @ factors, gains.gradient, gains.sampling)
+    gains, costs = alphas.combine(on_lags), cost * plans @ factors
+    net = Estimates(gains.values - costs, gains.gradient, gains.sampling)
     order = np.argsort(-net.values, kind="stable")
     keys = pd.DataFrame({"path": [", ".join(map(str, plan)) for plan in plans[order]]})
-    return Table(keys, net.take(order), shown=horizon <= 4)
+    return Table(keys, net.take(order), shown=horizon <= 4), Plans(on_lags[:, order], costs[order])

@@ -16,6 +16,7 @@ from did.numerics import Array
 from did.numerics.codes import crossed, group_members
 from did.numerics.matrices import ratio
 
+ESTIMANDS = ("ats", "wats")
 MAX_DISCRETE = 10  # values of another treatment
 
 
@@ -37,16 +38,28 @@ class Conditions:
 class Steps:
     """One entry per unit and pair of consecutive periods that has a part in some comparison.
 
-    ``basis`` is orthonormal over a place's stayers, and ``gaps`` has a row for each outcome.
+    The outcomes' changes lead up to the period ``end``. ``basis`` is orthonormal over a place's
+    stayers, and ``gaps`` has a row for each outcome.
     """
 
     unit: Array
+    end: Array
     place: Array
     weight: Array
     dose: Array
     basis: Array
     gaps: Array
     unmatched: Array  # the changes of treatment that no stayer could be compared with
+
+    def on_side(self, side: str) -> Array:
+        """Mark the switchers "in", "out" or "both"."""
+        if side == "both":
+            return np.asarray(self.dose != 0)
+        return np.asarray(self.dose > 0 if side == "in" else self.dose < 0)
+
+    def sizes(self, estimand: str) -> Array:
+        """Return what each switcher's slope is weighed by."""
+        return self.weight * np.abs(self.dose) if estimand == "wats" else self.weight
 
     def stayers_for(self, switchers: Array) -> Array:
         """Mark the stayers that share a place with some of the marked switchers."""
@@ -56,9 +69,7 @@ class Steps:
         self, outcome: int, chosen: Array, estimand: str, n_units: int
     ) -> tuple[float, Array]:
         """Return the estimate over the chosen switchers, and each unit's influence on it."""
-        size = self.weight * chosen
-        if estimand == "wats":
-            size = size * np.abs(self.dose)
+        size = self.sizes(estimand) * chosen
         on_gap, gap = ratio(size, self.dose) / size.sum(), self.gaps[outcome]
         estimate = float(on_gap @ gap)
         on_stayers = self.weight * (self.dose == 0) * _projected(on_gap, self.basis, self.place)
@@ -83,6 +94,7 @@ def find_steps(
     gaps = np.array([change - _projected(staying * change, basis, place) for change in changes])
     return Steps(
         unit=unit[matched],
+        end=period[matched] - lead,
         place=place[matched],
         weight=weight[matched],
         dose=dose[matched],

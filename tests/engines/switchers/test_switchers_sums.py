@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from deleting import assert_sums_equal_refits
+from deleting import assert_loadings_follow_shocks, assert_sums_equal_refits, fit_and_sums
 from scipy import stats
 from support import note
 
@@ -39,8 +39,9 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
-def test_units_as_clusters():
-    assert_sums_equal_refits(PLAIN, switching(18), "did_l")
+@pytest.mark.parametrize("method", ["did_l", "did_m", slow("lag_effects")])
+def test_units_as_clusters(method):
+    assert_sums_equal_refits(PLAIN, switching(18), method)
 
 
 @pytest.mark.parametrize(
@@ -66,6 +67,95 @@ def test_clusters_of_several_units(formula, options, shape):
     assert_sums_equal_refits(formula, shape(switching()), "did_l", cluster="state", **options)
 
 
+@pytest.mark.parametrize(
+    ("method", "formula", "options"),
+    [
+        ("did_m", PLAIN, {"weights": "varying", "placebos": 2}),
+        ("lag_effects", ADJUSTED, {"weights": "varying"}),
+        slow("did_m", BY_REGION, {"estimand": "ats", "switchers": "in", "lags": 1}),
+        slow("did_m", PLAIN, {"other_treatments": "region"}),
+        slow("lag_effects", PLAIN, {"lags": 1, "same_switchers": True, "weights": "size"}),
+        slow("lag_effects", PLAIN, {"lags": 2, "cost": 100.0, "discount": 0.5}),
+    ],
+)
+def test_slopes_and_lags(method, formula, options):
+    assert_sums_equal_refits(formula, with_gaps(switching()), method, cluster="state", **options)
+
+
+@pytest.mark.parametrize("method", ["did_l", slow("did_m"), slow("lag_effects")])
+def test_cross_sections_with_a_skipped_year(method):
+    people = pd.concat([switching(24).sample(frac=0.7, random_state=k) for k in range(3)])
+    people["y"] += np.random.default_rng(0).normal(size=len(people))
+    people["year"] += people.year > 2002
+    options = {"panel": False, "cluster": "state", "weights": "varying"}
+    assert_sums_equal_refits(PLAIN, people.reset_index(), method, **options)
+
+
+@pytest.mark.slow
+def test_other_options_of_did_l():
+    frame = switching(60).assign(law=lambda f: (f.id % 5 == 0) * (f.year > 2003) * 1)
+    for options in ({"paths": 50, "effects": 2}, {"other_treatments": "law"}):
+        assert_sums_equal_refits(PLAIN, frame, "did_l", cluster="state", **options)
+    frame["d"] += np.random.default_rng(0).normal(size=60)[frame.id]
+    assert_sums_equal_refits(PLAIN, frame, "did_l", cluster="state", continuous=1)
+
+
+def test_a_slope_that_one_cluster_identifies_is_not_guessed():
+    frame = switching().query("id % 3 > 0")
+    is_switched = frame.groupby("id").d.cummax() > 0
+    frame = frame.assign(x=frame.x * ((frame.state == 2) | is_switched))
+    formula, options = "y ~ d + x | id + year", {"cluster": "state"}
+    *_, sums = fit_and_sums(formula, frame, "did_l", **options)
+    np.testing.assert_array_equal(np.isnan(sums.deletions().overall), np.arange(9) == 2)
+    assert np.isnan(did.did_l(formula, frame, vcov="jackknife", **options).att.std_error)
+    assert did.did_l(formula, frame, vcov="moderated", **options).att.std_error > 0
+
+
+def crossing(frame):
+    return frame.assign(d=frame.d.mask((frame.year == 2005) & (frame.id % 6 == 1), -1))
+
+
+def one_early_switcher(frame):
+    return frame.assign(d=frame.d.mask((frame.id == 1) & (frame.year > 2000), 1))
+
+
+def a_return_after_a_gap_in_the_controls(frame):
+    """Unit 0 leaves its first dose for 2001 alone, when only state 1 has controls for it."""
+    frame = frame.assign(d=frame.d.mask(frame.id == 0, np.where(frame.year == 2001, 1, 2)))
+    return frame[(frame.year != 2001) | (frame.id % 3 > 0) | frame.id.isin([0, 6])]
+
+
+def a_year_of_one_cluster(frame):
+    return frame[(frame.year != 2002) | (frame.state == 0)]
+
+
+@pytest.mark.parametrize(
+    ("method", "formula", "shape", "options"),
+    [
+        ("did_l", PLAIN, crossing, {"crossing": "keep"}),
+        slow("did_l", PLAIN, one_early_switcher, {"same_switchers": True}),
+        slow("did_l", PLAIN, a_year_of_one_cluster, {}),
+        slow("did_l", PLAIN, a_return_after_a_gap_in_the_controls, {}),
+        slow("did_m", PLAIN, a_year_of_one_cluster, {}),
+        slow("did_m", ADJUSTED, with_gaps, {}),
+    ],
+)
+def test_deletions_that_change_the_comparisons_are_refitted(method, formula, shape, options):
+    frame, options = shape(switching()), options | {"cluster": "state"}
+    assert not fit_and_sums(formula, frame, method, **options)[2].summing.exact
+    assert_loadings_follow_shocks(formula, frame, method, **options)
+    assert did.fit(formula, frame, method, vcov="moderated", **options).att.std_error > 0
+
+
+def test_the_stayers_regression_is_downdated():
+    frame = switching(120).assign(
+        d=lambda f: f.d.clip(0, 1) * (f.id % 3 > 0), state=lambda f: f.id % 5
+    )
+    *_, sums = fit_and_sums(ADJUSTED, frame, "did_m", cluster="state")
+    refits = [did.did_m(ADJUSTED, frame[frame.state != g]).att.estimate for g in range(5)]
+    np.testing.assert_allclose(sums.deletions().overall, refits)
+
+
 def test_an_instruments_f_and_robust_set_follow_the_jackknife():
     frame = switching().assign(offer=lambda f: (f.d > 0) * (f.id % 3 > 0))
     options = {"instrument": "offer", "cluster": "state", "placebos": 0}
@@ -83,7 +173,7 @@ def test_an_instruments_f_and_robust_set_follow_the_jackknife():
     alone = frame.assign(offer=frame.offer * (frame.state == 0))
     result = did.did_m(PLAIN, alone, vcov="jackknife", **options)
     assert "First-stage F" not in str(result)
-    assert "no standard errors" in note(result, "weak instrument").message
+    assert "single cluster" in note(result, "no first-stage F").message
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,28 +12,15 @@ from did.engines.strands import Strands
 from did.engines.switchers.comparison import Span
 from did.engines.switchers.estimated import Estimated
 from did.engines.switchers.event_study import EventStudy, Row
+from did.engines.switchers.sums.averages import Averages
+from did.engines.switchers.sums.by_cluster import totals
 from did.engines.switchers.sums.design import summing
-from did.engines.switchers.sums.gaps import GapSums, Remainder, totals
+from did.engines.switchers.sums.gaps import GapSums, Remainder
 from did.engines.switchers.sums.layout import Piece
 from did.inference.cells import Cells
 from did.inference.sums import CELLS, OVERALL, ClusterSums, Deletions
 from did.numerics import Array, Matrix
 from did.numerics.matrices import ratio
-
-
-class _Averages(NamedTuple):
-    """Each group adds ``coefficient`` × its gap to the number ``target``, or to none if -1.
-
-    ``masses`` is deletions × numbers, and 0 where a number is lost.
-    """
-
-    target: Array
-    coefficient: Array
-    masses: Array
-
-    def values(self, gaps: Array) -> Array:
-        sums = totals(self.coefficient * gaps, self.target, self.masses.shape[1])
-        return np.where(self.masses != 0, sums, np.nan)
 
 
 @dataclass(frozen=True)
@@ -72,35 +58,29 @@ class DidLSums(ClusterSums):
         return self.gaps.exposure()
 
     def loadings(self, block: str, weights: Array) -> Array:
-        loadings = np.empty((len(weights), self.gaps.n_features, weights.shape[2]))
-        for remainder in self.gaps.remainders():
-            averages = self._averages(remainder)[block]
-            coefficient = averages.coefficient * (averages.target >= 0)
-            on_gaps = weights[remainder.deletions][:, averages.target] * coefficient[..., None]
-            loadings[remainder.deletions] = self.gaps.loadings(remainder, on_gaps)
-        return loadings
+        return self.gaps.loadings(weights, lambda remainder: self._averages(remainder)[block])
 
-    def _averages(self, remainder: Remainder) -> dict[str, _Averages]:
+    def _averages(self, remainder: Remainder) -> dict[str, Averages]:
         row = self.gaps.layout.labels["row"]
         cells, rows = self._cells_and_rows(remainder)
-        is_own = row < self.n_rows
+        is_main = row < self.n_rows
         masses = np.zeros((len(remainder.gaps), self.n_cells))
         if self.cell_of_row is None:
             masses[:, : len(self.reference_of)] = cells.masses[:, : len(self.reference_of)]
-            own = _Averages(np.where(is_own, cells.target, -1), cells.coefficient, masses)
+            main = Averages(np.where(is_main, cells.target, -1), cells.coefficient, masses)
         else:
             masses[:, self.cell_of_row] = rows.masses[:, : self.n_rows] != 0
-            target = np.where(is_own, self.cell_of_row[row.clip(max=self.n_rows - 1)], -1)
-            own = _Averages(target, rows.coefficient, masses)
+            target = np.where(is_main, self.cell_of_row[row.clip(max=self.n_rows - 1)], -1)
+            main = Averages(target, rows.coefficient, masses)
         is_left = cells.masses[:, : len(self.reference_of)] != 0
         masses += totals(is_left * 1.0, self.reference_of, self.n_cells) > 0
-        averages = {CELLS: own, **self._ratios(remainder)}
-        if not is_own.all():
-            target = np.where(is_own, -1, row - self.n_rows)
-            averages["paths"] = _Averages(target, rows.coefficient, rows.masses[:, self.n_rows :])
+        averages = {CELLS: main, **self._ratios(remainder)}
+        if not is_main.all():
+            target = np.where(is_main, -1, row - self.n_rows)
+            averages["paths"] = Averages(target, rows.coefficient, rows.masses[:, self.n_rows :])
         return averages
 
-    def _cells_and_rows(self, remainder: Remainder) -> tuple[_Averages, _Averages]:
+    def _cells_and_rows(self, remainder: Remainder) -> tuple[Averages, Averages]:
         """Repeat ``EventStudy.row`` for all rows and deletions."""
         labels, amounts = self.gaps.layout.labels, remainder.amounts
         cell, row, term = labels["cell"], labels["row"], labels["term"]
@@ -119,9 +99,9 @@ class DidLSums(ClusterSums):
         coefficient = ratio(row_weight[:, row], term_weight[:, term] * divisor[:, cell])
         row_mass = by_row(mass)
         share = ratio(mass[:, cell], row_mass[:, row])
-        return _Averages(cell, coefficient, mass), _Averages(row, coefficient * share, row_mass)
+        return Averages(cell, coefficient, mass), Averages(row, coefficient * share, row_mass)
 
-    def _ratios(self, remainder: Remainder) -> dict[str, _Averages]:
+    def _ratios(self, remainder: Remainder) -> dict[str, Averages]:
         """Repeat the cost-benefit ratios and their average."""
         labels, amounts = self.gaps.layout.labels, remainder.amounts
         position = np.full(2, -1)
@@ -129,7 +109,7 @@ class DidLSums(ClusterSums):
         side = np.where(labels["row"] < self.n_effects, position[labels["rises"]], -1)
         if not len(self.sides):
             lost = np.zeros((len(remainder.gaps), 1))
-            return {OVERALL: _Averages(side, np.zeros_like(remainder.gaps), lost)}
+            return {OVERALL: Averages(side, np.zeros_like(remainder.gaps), lost)}
         dose = totals(amounts["dose"], side, len(self.sides))
         size = dose
         if self.weighs_mean_doses:
@@ -137,8 +117,8 @@ class DidLSums(ClusterSums):
         total = size.sum(axis=1, keepdims=True)
         coefficient = ratio(1.0, dose)[:, side]
         return {
-            OVERALL: _Averages(side.clip(max=0), coefficient * ratio(size, total)[:, side], total),
-            "cost_benefit": _Averages(side, coefficient, dose),
+            OVERALL: Averages(side.clip(max=0), coefficient * ratio(size, total)[:, side], total),
+            "cost_benefit": Averages(side, coefficient, dose),
         }
 
 

@@ -6,7 +6,7 @@ times the same for the covariates. All of these are sums, from which a cluster's
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,13 +19,14 @@ from did.engines.switchers.comparison import Roles
 from did.engines.switchers.contrasts import Contrasts
 from did.engines.switchers.covariates import inverse_gram, out_of_reach
 from did.engines.switchers.histories import has_unit_trends
+from did.engines.switchers.sums.averages import Averages
+from did.engines.switchers.sums.by_cluster import ByCluster, batches, totals
 from did.engines.switchers.sums.layout import Layout, Piece
 from did.engines.switchers.sums.members import Members, gather_members, waiting_weights
 from did.numerics import Array, Matrix
 from did.numerics.codes import renumber
-from did.numerics.matrices import assemble, dense, indicator, ratio
+from did.numerics.matrices import assemble, indicator, ratio
 
-_VALUES_AT_ONCE = 2**21
 # What a deletion leaves of a sum of squares is rounding error below this share of it.
 _CANCELLED = 1e-12
 
@@ -45,10 +46,10 @@ class Slopes:
 
 @dataclass(frozen=True)
 class Remainder:
-    """What some deletions leave, as deletions × groups. A group that is lost has zeros,
-    and one whose covariates can no longer be adjusted has NaN for its gap.
+    """What some deletions leave, as deletions × groups. A group that is lost has zeros.
 
-    ``odds`` is a group's weight over its controls'. ``covariate_gaps`` has a further last axis.
+    One whose covariates can no longer be adjusted has NaN for its gap. ``odds`` is a group's weight
+    over its controls'. ``covariate_gaps`` has a further last axis.
     """
 
     deletions: slice
@@ -105,30 +106,35 @@ class GapSums:
         n_levels = 0 if self.level is None else int(self.level.max()) + 1
         return self.layout.features.size + n_levels * self.members.products.shape[1]
 
-    def remainders(self) -> Iterator[Remainder]:
+    def remainders(self) -> Iterable[Remainder]:
         """Go through the clusters a few at a time. The last deletion is of nothing."""
         width = self.n_features * len(self.members.values)
-        step, total = _VALUES_AT_ONCE // width + 1, self.members.n_clusters + 1
-        for start in range(0, total, step):
-            remainder = self._remainder(slice(start, min(start + step, total)))
-            is_guess = np.any(self._unadjusted(remainder) & ~self._unadjusted_in_whole, axis=-1)
-            yield replace(remainder, gaps=np.where(is_guess, np.nan, remainder.gaps))
+        parts = list(batches(self.members.n_clusters, width))
+        return [self._all_at_once] if len(parts) == 1 else map(self._without_guesses, parts)
 
     @cached_property
-    def _unadjusted_in_whole(self) -> Array | np.bool_:
+    def _all_at_once(self) -> Remainder:
+        return self._without_guesses(slice(0, self.members.n_clusters + 1))
+
+    def _without_guesses(self, deletions: slice) -> Remainder:
+        """Blank the gaps that need a slope which only the whole sample identifies."""
+        remainder = self._remainder(deletions)
         if self.level is None:
-            return np.False_
+            return remainder
+        is_guess = np.any(self._unadjusted(remainder) & ~self._unadjusted_in_whole, axis=-1)
+        return replace(remainder, gaps=np.where(is_guess, np.nan, remainder.gaps))
+
+    @cached_property
+    def _unadjusted_in_whole(self) -> Array:
         return self._unadjusted(self._remainder(slice(self.members.n_clusters, None)))
 
     def _unadjusted(self, remainder: Remainder) -> Array:
         """Mark deletions × groups × covariates where no slope that is left accounts for the gap."""
         gaps, slopes = remainder.covariate_gaps, remainder.slopes
         marked = np.zeros(gaps.shape, dtype=bool)
-        if self.level is None or slopes is None:
-            return marked
-        rounding = 1e-9 * np.array(
-            [np.abs(self._sums[1 + k].total).max() for k in range(gaps.shape[2])]
-        )
+        assert self.level is not None and slopes is not None
+        covariates = range(1, len(self.members.values))
+        rounding = np.array([1e-9 * np.abs(self._sums[k].total).max() for k in covariates])
         is_deficient = np.einsum("glkk->gl", slopes.reach) < gaps.shape[2] - 0.5
         for level in np.flatnonzero(is_deficient.any(axis=0)):
             chosen = np.ix_(is_deficient[:, level], self.level[self.layout.example] == level)
@@ -138,27 +144,27 @@ class GapSums:
         return marked
 
     @cached_property
-    def _sums(self) -> dict[str | int, _ByCluster]:
+    def _sums(self) -> dict[str | int, ByCluster]:
         """The sums that a deletion changes. The variables' changes go by their numbers."""
         members, layout = self.members, self.layout
         n_classes, n_periods = self.roles.paths.seen.shape
         n_rows, cluster = members.n_clusters + 1, members.cluster
         mass = assemble([(cluster, members.of_class, members.mass)], (n_rows, n_classes))
-        sums: dict[str | int, _ByCluster] = {
-            "presence": _ByCluster(mass.sign(), layout.presence),
-            "weights": _ByCluster(mass, layout.weights),
-            "amounts": _ByCluster(mass, sparse.hstack(list(layout.amounts.values()), "csr")),
+        sums: dict[str | int, ByCluster] = {
+            "presence": ByCluster(mass.sign(), layout.presence),
+            "weights": ByCluster(mass, layout.weights),
+            "amounts": ByCluster(mass, sparse.hstack(list(layout.amounts.values()), "csr")),
         }
         column = members.of_class[:, None] * n_periods + np.arange(n_periods)
         for variable, values in enumerate(members.values):
             by_class = assemble(
                 [(cluster[:, None], column, values)], (n_rows, n_classes * n_periods)
             )
-            sums[variable] = _ByCluster(by_class, layout.changes)
+            sums[variable] = ByCluster(by_class, layout.changes)
         if self.level is not None:
             products = members.products.reshape(len(cluster), -1)
             belongs = indicator(cluster, n_rows).T.tocsr()
-            sums["products"] = _ByCluster(belongs, self._by_level(products))
+            sums["products"] = ByCluster(belongs, self._by_level(products))
         return sums
 
     def _by_level(self, values: Array) -> Matrix:
@@ -217,7 +223,15 @@ class GapSums:
         reach = (gram * varies[..., None]) @ bread
         return Slopes(theta=(bread @ cross)[..., 0], bread=bread, reach=reach, means=means)
 
-    def loadings(self, remainder: Remainder, on_gaps: Array) -> Array:
+    def loadings(self, weights: Array, averages: Callable[[Remainder], Averages]) -> Array:
+        """Return the loadings of deletions × numbers × combinations, for numbers so averaged."""
+        loadings = np.empty((len(weights), self.n_features, weights.shape[2]))
+        for remainder in self.remainders():
+            on_gaps = averages(remainder).on_gaps(weights[remainder.deletions])
+            loadings[remainder.deletions] = self._on_features(remainder, on_gaps)
+        return loadings
+
+    def _on_features(self, remainder: Remainder, on_gaps: Array) -> Array:
         """Turn deletions × groups × combinations into deletions × features × combinations."""
         layout, features = self.layout, self.layout.features
         on_gaps = on_gaps * remainder.is_left[..., None]
@@ -273,21 +287,3 @@ class GapSums:
         return assemble(
             [(rows, columns, values)], (rows.size, (self.level.max() + 1) * n_covariates)
         )
-
-
-class _ByCluster:
-    """The product of clusters × inputs and inputs × sums, built a few clusters at a time."""
-
-    def __init__(self, inputs: Matrix, reading: Matrix) -> None:
-        self._inputs, self._reading = inputs, reading
-        self.total = np.asarray(inputs.sum(axis=0) @ reading)
-
-    def without(self, clusters: slice) -> Array:
-        return np.asarray(self.total - dense(self._inputs[clusters] @ self._reading))
-
-
-def totals(values: Array, codes: Array, size: int) -> Array:
-    """Add up the second axis by its codes."""
-    moved = np.moveaxis(values, 1, 0)
-    added = indicator(codes, size).T @ moved.reshape(len(codes), -1)
-    return np.moveaxis(added.reshape(size, *moved.shape[1:]), 0, 1)
