@@ -8,6 +8,7 @@ from did.data.panel import Panel
 from did.engines.base import Method
 from did.inference.estimates import Estimates
 from did.inference.evidence import Collected
+from did.inference.influence import Influence
 from did.numerics import Array
 
 
@@ -20,7 +21,13 @@ def from_influence(
     by_row: bool = False,
 ) -> Estimates:
     """``influence`` is values × units or, with ``by_row``, values × used rows."""
-    way, size, index = panel.clusters[0], len(values), panel.index
+    evidence = Collected(collected(method, panel, influence, by_row), panel.n_clusters, df, df)
+    return Estimates.of_parameters(values, len(values), method.variance.measure(evidence).sampling)
+
+
+def collected(method: Method, panel: Panel, influence: Array, by_row: bool = False) -> Influence:
+    """Sum the units' or rows' influence by cluster."""
+    way, size, index = panel.clusters[0], len(influence), panel.index
     if way.codes is None or (way.is_unit and not by_row):
         clusters = None
     elif by_row:
@@ -29,5 +36,4 @@ def from_influence(
         clusters = index.per_unit(way.codes, panel.used)[0]
     scores = method.collector(panel, size)
     scores.add(np.arange(size), np.ones(size, dtype=np.intp), influence, clusters)
-    evidence = Collected(scores.influence(), panel.n_clusters, df, df)
-    return Estimates.of_parameters(values, size, method.variance.measure(evidence).sampling)
+    return scores.influence()

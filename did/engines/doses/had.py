@@ -21,7 +21,7 @@ import pandas as pd
 
 from did.data.panel import Panel
 from did.engines.base import Fit, Method, Table
-from did.engines.direct import from_influence
+from did.engines.doses.evidence import SlopeEvidence
 from did.engines.doses.horizons import (
     Adoption,
     Horizon,
@@ -41,10 +41,11 @@ from did.engines.thin_samples import FEW_CLUSTERS, few_clusters
 from did.engines.traits import Traits, placed
 from did.errors import DidError, Note, counted
 from did.inference.cells import CellModel, Cells
-from did.inference.estimates import Sampling
+from did.inference.evidence import Offer
 from did.progress import track
 
 ENOUGH_STAYERS = 10
+ENOUGH_QUASI_STAYERS = 100  # effective ones, with which t is within about 1% of the normal
 TEST_LEVEL = 0.05  # of the quasi-stayer test
 
 
@@ -83,6 +84,7 @@ class Had(Method):
     title = "Heterogeneous adoption, de Chaisemartin et al. (2024)"
     traits = Traits(default_for=("dose",), compared_on=placed(1, "dose"), leads="per dose")
     designs = ("dose", "multi-valued", "classical")
+    offers = Method.offers | Offer.LEVERAGE
 
     effects: int | None = None
     placebos: int | None = None
@@ -117,12 +119,14 @@ class Had(Method):
         slopes, losses = self._slopes(adoption, is_local)
         cells = _cells(adoption, slopes)
         notes = [*losses, *self._caveats(horizons, slopes, is_local), *few_clusters(panel)]
+        uncertainty = self.variance.measure(SlopeEvidence(self, adoption, slopes))
+        bias = np.array([*(slope.bias for slope in slopes), 0])  # the reference comes last
         times = panel.times
         return Fit(
-            panel.noting(*notes),
+            panel.noting(*notes, *uncertainty.notes),
             CellModel(cells, len(cells), panel.span, counts_periods=times),
-            self._sampling(adoption, slopes),
-            self._facts(adoption, is_local) | adoption.facts,
+            replace(uncertainty.sampling, bias=bias),
+            self._facts(adoption, is_local) | adoption.facts | uncertainty.facts,
             overall_name=self.estimand.upper(),
             overall_meaning=self._meaning(panel),
             extras={"horizons": Table(_details(horizons, slopes))},
@@ -180,13 +184,6 @@ class Had(Method):
         included = (horizon.dose > 0) | (not is_alone)
         return against_quasi_stayers(horizon, self.kernel, self.bandwidth, included)
 
-    def _sampling(self, adoption: Adoption, slopes: list[Slope]) -> Sampling:
-        panel, bias = adoption.panel, np.array([*(slope.bias for slope in slopes), 0])
-        influence = np.zeros((len(bias), len(panel.index.units)))  # the reference comes last
-        for row, horizon, slope in zip(influence, adoption.horizons, slopes, strict=False):
-            row[horizon.unit] = slope.influence
-        return replace(from_influence(self, panel, bias * 0, influence).sampling, bias=bias)
-
     def _caveats(self, horizons: list[Horizon], slopes: list[Slope], is_local: bool) -> list[Note]:
         notes, first = [], horizons[0]
         p_value = quasi_stayer_test(first.dose, first.cluster).p_value
@@ -195,7 +192,7 @@ class Had(Method):
                 "Intervals, bands and tests are centred on the estimate less its estimated bias, "
                 "which details('horizons') lists. Cite Calonico, Cattaneo and Farrell (2018, 2019)."
             )
-            notes.append(Note("bias correction", message))
+            notes += [Note("bias correction", message), *_few_quasi_stayers(horizons, slopes)]
         if is_local and self.baseline == "zero" and p_value < TEST_LEVEL and first.dose.min() > 0:
             message = (
                 f"The test rejects that there are quasi-stayers: the lowest dose is "
@@ -245,6 +242,25 @@ class Had(Method):
             dose += " above its lowest value"
         weighing = "by their dose" if self.estimand == "watt" else "equally"
         return f"effect per unit of {dose}, weighing units {weighing} and periods equally"
+
+
+def _few_quasi_stayers(horizons: list[Horizon], slopes: list[Slope]) -> list[Note]:
+    """Count the clusters as Kish does, by their shares of the intercept's variance."""
+    counts = []
+    for horizon, slope in zip(horizons, slopes, strict=True):
+        if slope.local is not None:
+            shares = (slope.local.basis @ slope.local.loading) ** 2
+            if horizon.cluster is not None:
+                shares = np.bincount(horizon.cluster[slope.controls], shares)
+            counts.append(1 / np.sum((shares / shares.sum()) ** 2))
+    if min(counts) >= ENOUGH_QUASI_STAYERS:
+        return []
+    few = counted(round(min(counts)), "unit" if horizons[0].cluster is None else "cluster")
+    message = (
+        f"Some errors rest on the equivalent of {few} near the baseline dose, so intervals and "
+        "bands can be too narrow. vcov='hc2' allows for that."
+    )
+    return [Note("few quasi-stayers", message)]
 
 
 def _cells(adoption: Adoption, slopes: list[Slope]) -> Cells:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,8 +34,28 @@ class NotEstimable(Exception):
 
 
 @dataclass(frozen=True)
+class LocalQuadratic:
+    """The regression on the units within the bandwidth, with its rows scaled by √kernel.
+
+    ``basis`` is orthonormal, and ``loading`` gives the intercept from the coefficients on it.
+    """
+
+    basis: Array
+    residuals: Array
+    loading: Array
+
+    @property
+    def scores(self) -> Array:
+        """Each unit's share of the intercept's error, which links the horizons."""
+        return np.asarray(self.basis @ self.loading * self.residuals)
+
+
+@dataclass(frozen=True)
 class Slope:
-    """``influence`` has one entry per unit of the horizon, and belongs to estimate − ``bias``."""
+    """``influence`` has one entry per unit of the horizon, and belongs to estimate − ``bias``.
+
+    With quasi-stayers, ``local`` is their regression, with its intercept in units of the slope.
+    """
 
     estimate: float
     influence: Array
@@ -43,6 +63,7 @@ class Slope:
     controls: Array
     bias: float = 0.0
     details: dict[str, float] = field(default_factory=dict)
+    local: LocalQuadratic | None = None
 
     @classmethod
     def missing(cls, horizon: Horizon) -> Slope:
@@ -114,7 +135,8 @@ def against_quasi_stayers(
     near[included] = weight > 0
     if count_clusters(horizon, near) < 2:
         raise NotEstimable("the units within the bandwidth lie in one cluster")
-    scores = _intercept_scores(x / h, y, weight, fit.corrected)
+    local, scores = _local_quadratic(x / h, y, weight, fit.corrected), np.zeros(len(x))
+    scores[weight > 0] = local.scores
     size = np.linalg.norm(scores if cluster is None else np.bincount(cluster, scores))
     scale = spread / horizon.exposure[included].mean()
     influence[included] = -scale * scores * (fit.error / size if size else 0)
@@ -127,22 +149,21 @@ def against_quasi_stayers(
         controls=near,
         bias=bias,
         details=details,
+        local=replace(local, loading=-scale * local.loading),
     )
 
 
-def _intercept_scores(u: Array, y: Array, weight: Array, corrected: float) -> Array:
-    """Return each unit's share of the corrected intercept's error, which links the horizons.
-
-    With one bandwidth for fit and bias, that intercept is the local-quadratic one.
-    """
-    near, scores = weight > 0, np.zeros(len(u))
-    root, powers = np.sqrt(weight[near]), np.vander(u[near], 3, increasing=True)
-    projection = np.linalg.pinv(powers * root[:, None]) * root
-    coefficients = projection @ y[near]
+def _local_quadratic(u: Array, y: Array, weight: Array, corrected: float) -> LocalQuadratic:
+    """With one bandwidth for fit and bias, the corrected intercept is the local-quadratic one."""
+    near = weight > 0
+    root = np.sqrt(weight[near])
+    powers, scaled = np.vander(u[near], 3, increasing=True) * root[:, None], y[near] * root
+    projection = np.linalg.pinv(powers)
+    coefficients = projection @ scaled
     if len(np.unique(u[near])) < 4 or not np.isclose(coefficients[0], corrected, 1e-4, 1e-6):
         raise NotEstimable(f"the doses within the bandwidth are too alike; {_ON_STAYERS}")
-    scores[near] = projection[0] * (y[near] - powers @ coefficients)
-    return scores
+    basis = np.linalg.qr(powers)[0]
+    return LocalQuadratic(basis, scaled - powers @ coefficients, loading=projection[0] @ basis)
 
 
 def _local_linear(

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -60,6 +60,8 @@ class FactorMethod(Method):
     """
 
     offers = Offer.PLACEBOS | Offer.RESAMPLING
+    cautions: ClassVar[tuple[Note, ...]] = ()
+    estimates_bias: ClassVar[bool] = False
 
     placebos: int | None = None
     vcov: Any = "auto"
@@ -117,6 +119,8 @@ class FactorMethod(Method):
             refit=partial(self.compare, fit.tasks, is_replicate=True),
             slopes=self.slopes,
             fewest_controls=self.fewest,
+            cautions=self.cautions,
+            estimates_bias=self.estimates_bias,
         )
         uncertainty = self.variance.measure(evidence)
         blocks, cells = parameters.blocks, parameters.cells()

@@ -11,12 +11,14 @@ import pandas as pd
 
 from did.data.panel import Panel
 from did.engines.base import REFITS
+from did.engines.synthetic.imbalance import Imbalance
 from did.engines.synthetic.parameters import Parameters
 from did.engines.synthetic.study import CONTROL, Comparison, Study
 from did.engines.thin_samples import single_unit_cohorts
-from did.errors import DidError
+from did.errors import DidError, Note
 from did.inference.variances.bootstrap import Redraws
 from did.inference.variances.placebo import Pretences
+from did.inference.variances.refitted import Omissions
 from did.inference.variances.replicates import Sides
 from did.numerics import Array
 from did.numerics.matrices import indicator, ratio
@@ -25,7 +27,10 @@ from did.progress import track
 
 @dataclass(frozen=True, kw_only=True)
 class Replicates:
-    """``refit`` repeats the whole comparison, and ``slopes`` only the covariates' regression."""
+    """``refit`` repeats the whole comparison, and ``slopes`` only the covariates' regression.
+
+    ``cautions`` are the method's own for errors that come from redrawing or omitting clusters.
+    """
 
     panel: Panel
     study: Study
@@ -34,6 +39,8 @@ class Replicates:
     refit: Callable[[Study], Comparison]
     slopes: Callable[[Array, Array], Array]
     fewest_controls: int
+    cautions: tuple[Note, ...]
+    estimates_bias: bool
 
     @cached_property
     def cluster(self) -> Array:
@@ -54,7 +61,7 @@ class Replicates:
             column=way.name,
             by_unit=way.is_unit,
             fewest_controls=self.fewest_controls,
-            thin_cohorts=tuple(single_unit_cohorts(self.panel)),
+            cautions=(*single_unit_cohorts(self.panel), *self.cautions),
         )
 
     @property
@@ -102,6 +109,40 @@ class Replicates:
         drawn = self.study.take(np.repeat(np.arange(len(self.cluster)), counts[self.cluster]))
         fit = self.refit(drawn)
         return self.parameters.replicate(fit.gaps, drawn.sizes, fit.slopes, in_proportion=True)
+
+    def omissions(self) -> Omissions:
+        study, parameters = self.study, self.parameters
+        self._require_controls_in_each_deletion()
+        imbalance, bias = None, None
+        if self.estimates_bias:
+            imbalance = Imbalance.tuned(study, self.fit)
+            cell_bias = imbalance.bias(study, self.fit)
+            att_bias = parameters.mean_effect(cell_bias, study.sizes)
+            bias = parameters.joined(cells=cell_bias, sizes=0, att=att_bias, slopes=0)
+
+        def refit(left_out: int) -> Array:
+            others = study.take(self.cluster != left_out)
+            fit = self.refit(others)
+            gaps = fit.gaps
+            if imbalance:  # replicates move from the fit's gaps, so only the bias's move counts
+                gaps = gaps - (imbalance.bias(others, fit) - cell_bias)
+            return parameters.replicate(gaps, others.sizes, fit.slopes, in_proportion=False)
+
+        return Omissions(
+            refit=refit,
+            n_clusters=self.cluster.max() + 1,
+            bias=bias,
+            att_position=parameters.blocks.start("att"),
+        )
+
+    def _require_controls_in_each_deletion(self) -> None:
+        controls = np.bincount(self.cluster[self.study.is_control])
+        left = controls.sum() - controls.max()
+        if left < self.fewest_controls:
+            raise DidError(
+                f"vcov='refit' needs {self.fewest_controls} controls without any one cluster, and "
+                f"one deletion leaves {left}. Use vcov='bootstrap'."
+            )
 
     def at_fixed_weights(self) -> Array:
         """Leave out each cluster. As in sdid, unit weights are rescaled and slopes refitted."""

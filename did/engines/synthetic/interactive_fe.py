@@ -26,11 +26,17 @@ from did.engines.synthetic.study import (
 )
 from did.engines.traits import Traits
 from did.errors import DidError, Note, listing
+from did.inference.evidence import Offer
 from did.numerics import Array
 from did.numerics.matrices import ratio
 
 MOST_FACTORS = 5
 FOLDS = 10
+_SHORT_BOOTSTRAP = Note(
+    "narrow intervals",
+    "With a few dozen units, the bootstrap's intervals can be a little too narrow. vcov='refit' "
+    "gives more cautious ones.",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +57,8 @@ class InteractiveFe(FactorMethod):
     name = "interactive_fe"
     title = "Interactive fixed effects, Xu (2017)"
     traits = Traits(assumption="factor model")
+    offers = FactorMethod.offers | Offer.TUNED_REFITS
+    cautions = (_SHORT_BOOTSTRAP,)
 
     factors: int | tuple[int, ...] | None = None
 

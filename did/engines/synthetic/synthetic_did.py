@@ -13,8 +13,15 @@ from dataclasses import dataclass
 
 from did.engines.synthetic.weighting import TIE_BREAK, Solver, Weighting
 from did.engines.traits import Traits
+from did.errors import Note
 from did.inference.evidence import Offer
 from did.numerics import Array
+
+_IGNORED_BIAS = Note(
+    "narrow intervals",
+    "Imperfect weights leave a bias, above all in single periods, so these intervals can miss and "
+    "the pre-test reject too often. vcov='refit' allows for it.",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +42,9 @@ class SyntheticDid(Weighting):
     name = "synthetic_did"
     title = "Synthetic DID, Arkhangelsky et al. (2021)"
     traits = Traits(assumption="factor model")
-    offers = Weighting.offers | Offer.FIXED_WEIGHTS
+    offers = Weighting.offers | Offer.FIXED_WEIGHTS | Offer.TUNED_REFITS
+    cautions = (_IGNORED_BIAS,)
+    estimates_bias = True
     fits_time_weights = True
 
     def unit_weights(self, controls: Array, treated: Array, start: int, solver: Solver) -> Array:

@@ -20,6 +20,7 @@ from did.inference.variances.moderated import Moderated
 from did.inference.variances.none import NoErrors
 from did.inference.variances.path import WithinPaths
 from did.inference.variances.placebo import Placebo
+from did.inference.variances.refitted import RefittedJackknife
 
 VARIANCES: tuple[type[Variance], ...] = (
     Clustered,
@@ -34,6 +35,7 @@ VARIANCES: tuple[type[Variance], ...] = (
     Resampling,
     Placebo,
     FixedWeightsJackknife,
+    RefittedJackknife,
     NoErrors,
 )
 

@@ -57,6 +57,7 @@ class BellMcCaffrey(Variance):
     meaning = "clustered HC2, with Bell and McCaffrey's degrees of freedom"
     needs = Offer.LEVERAGE
     suits_few_clusters = True
+    answers = frozenset({"few quasi-stayers"})
 
     def check(self) -> None:
         if self.draws:

@@ -22,7 +22,7 @@ class Sides:
 
     column, by_unit : the clusters' column, and whether each is one unit.
     fewest_controls : how many controls a fit needs.
-    thin_cohorts : caveats for a variance that learns from how the treated differ among themselves.
+    cautions : caveats for a variance that learns from how the treated differ among themselves.
     """
 
     treated: int
@@ -31,7 +31,7 @@ class Sides:
     column: str
     by_unit: bool
     fewest_controls: int
-    thin_cohorts: tuple[Note, ...] = ()
+    cautions: tuple[Note, ...] = ()
 
     @property
     def has_spare_controls(self) -> bool:
@@ -45,12 +45,12 @@ class Sides:
     @property
     def caveats(self) -> tuple[Note, ...]:
         if min(self.treated, self.controls) >= FEW_TREATED:
-            return self.thin_cohorts
+            return self.cautions
         message = (
             f"Redrawing only {self.treated} treated and {self.controls} controls gives "
             "unreliable errors."
         )
-        return (*self.thin_cohorts, Note("few clusters", message))
+        return (*self.cautions, Note("few clusters", message))
 
     def require_two_of_each(self, scheme: str) -> None:
         if min(self.treated, self.controls) < 2:
