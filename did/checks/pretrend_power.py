@@ -74,7 +74,8 @@ def pretrend_power(effects: Effects, power: Any, slope: Any, target: Any) -> Pre
         tables.append(_event_table(path, by_event, context))
     headline, table = context.joined(headlines), context.joined(tables)
 
-    rule = f"passes if every lead's {level(context.alpha)} interval holds 0"
+    interval = " ".join(filter(None, [level(context.alpha), trends.widened, "interval"]))
+    rule = f"passes if every lead's {interval} holds 0; it is not the joint test of pretrend_test()"
     facts = {"Pre-test": rule, "Target": name}
     sections = _sections(headline, table, context.by)
     effect = f"Effect on {context.outcome}"

@@ -43,10 +43,10 @@ def inference_columns(estimates: Estimates, rows: Array, alpha: float) -> dict[s
 def normal_covariance(estimates: Estimates, rows: Array, alpha: float) -> Array:
     """Return the covariance for methods that assume normal estimates.
 
-    Moderated errors are widened until each row's normal interval is its t interval.
+    Jackknife and moderated errors are widened until each row's normal interval is its t interval.
     """
     covariance = estimates.reported_covariance(rows)
-    if not estimates.sampling.is_moderated:
+    if not (estimates.sampling.is_moderated or estimates.sampling.can_lose_rows):
         return covariance
     widening = critical_values(alpha, estimates.df[rows]) / pointwise_critical_value(alpha, np.inf)
     return np.asarray(covariance * np.outer(widening, widening))

@@ -21,7 +21,7 @@ STYLE = """<style>
 .did-page .did-numbers { border-top: 1.5px solid; border-bottom: 1.5px solid; }
 .did-page .did-numbers thead { border-bottom: 1px solid; }
 .did-page .did-numbers tbody + tbody { border-top: 1px solid; }
-.did-page .did-stars { display: inline-block; width: 1.5em; text-align: left; }
+.did-page .did-stars { display: inline-block; width: 2em; text-align: left; }
 .did-page table .did-left, .did-page .did-facts th, .did-page .did-facts td { text-align: left; }
 .did-page .did-facts th { font-weight: normal; opacity: 0.7; padding-left: 0; white-space: nowrap; }
 .did-page .did-facts th, .did-page .did-facts td { vertical-align: top; }

@@ -15,6 +15,7 @@ from did.report.page import STYLE
 
 _LATEX = {mark: rf"\{mark}" for mark in "&%$#_{}"} | {mark: f"{{{mark}}}" for mark in "[]*"}
 _LATEX |= {mark: f"${mark}$" for mark in "<>|"} | {"−": "$-$", "ℓ": r"$\ell$", "δ": r"$\delta$"}
+_LATEX |= {"†": r"$\dagger$"}
 _LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 
 
@@ -100,7 +101,8 @@ def as_latex(layout: Layout, label: str | None) -> str:
     def cell(entry: Entry) -> str:
         words = text(entry.text)
         words = words.replace("-", "$-$") if entry.is_number else words
-        return words + (rf"\rlap{{$^{{{entry.stars}}}$}}" if entry.stars else "")
+        marks = entry.stars.replace("†", r"\dagger")
+        return words + (rf"\rlap{{$^{{{marks}}}$}}" if marks else "")
 
     if label is not None and not (layout.title and re.fullmatch(r"[\w:.-]+", label, re.ASCII)):
         raise DidError("A LaTeX label needs a title, and only letters, digits and : . - _ in it.")

@@ -16,8 +16,9 @@ from did.inference.intervals import COLUMNS
 
 @dataclass(frozen=True)
 class Column:
-    """``terms`` has ``COLUMNS`` for each term, and the ``place`` by which a table sorts it.
-    ``base`` says what its leads are measured against, if it shows any.
+    """``terms`` has ``COLUMNS`` for each term, the ``place`` by which a table sorts it, and
+    whether it rests on ``very_few`` clusters. ``base`` says what its leads are measured against,
+    if it shows any.
     """
 
     subgroup: str
@@ -43,6 +44,7 @@ class Tabled:
         context, subgroups = self._context, self._context.subgroups
         others = [rows.assign(place=rows.get("event", np.inf)) for rows in others]
         frame = pd.concat([overall.assign(place=-np.inf), *others])
+        frame["very_few"] = frame.reindex(columns=["very_few"])["very_few"].isin([True])
         has_leads = any((rows["place"] < 0).any() for rows in others)
         parts = {"": frame}
         if subgroups is not None:
@@ -51,7 +53,7 @@ class Tabled:
         return [
             Column(
                 subgroup=name,
-                terms=rows.set_index("term")[[*COLUMNS, "place"]],
+                terms=rows.set_index("term")[[*COLUMNS, "place", "very_few"]],
                 sample={"Outcome": context.outcome} | sample,
                 base=self._base_of_leads() if has_leads else "",
             )
@@ -117,4 +119,4 @@ def columns_of(model: Any, events: Window | None) -> list[Column]:
     }
     if hasattr(model, "entity_info"):
         sample["Units"] = int(model.entity_info["total"])
-    return [Column("", terms.assign(place=np.inf), sample)]
+    return [Column("", terms.assign(place=np.inf, very_few=False), sample)]

@@ -273,8 +273,10 @@ class Effects(Displayed, Tabled, StatsmodelsNames):
 
     def _terms(self, events: Any) -> list[pd.DataFrame]:
         overall = self.overall.tidy().assign(term=self._overall_name)
+        overall["very_few"] = self._overall_rests_on_few
         keys = list(KEYS[self.kind][:2])
-        rows = pd.DataFrame({**self._rows.keys, **self._columns})[~self._rows.reference]
+        rows = pd.DataFrame({**self._rows.keys, **self._columns, "very_few": self._rests_on_few})
+        rows = rows[~self._rows.reference]
         if events is not None and "event" in rows:
             rows = rows[in_window(rows["event"].to_numpy(), events)]
         return [overall, named_rows(rows, keys)] if keys else [overall]

@@ -281,6 +281,7 @@ class Result(Displayed, Tabled, StatsmodelsNames):
 
     def _terms(self, events: Window | None) -> list[pd.DataFrame]:
         terms = [self.att.tidy().assign(term=self.spec.treatment or "treated")]
+        terms[0]["very_few"] = self._overall_rests_on_few
         if events is not None and self._has_event_study:
             terms += self.aggregate("event", events)._terms(None)[1:]
         if self._has_table("coefficients"):

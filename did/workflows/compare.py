@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from did.api import caller_scope, engine_named, prepare, refit, specify, warn_of_losses
@@ -19,16 +21,25 @@ from did.formula import Spec
 from did.inference.aggregation import Window, in_window
 from did.inference.evidence import Offer
 from did.inference.variances import served_by
-from did.report.numbers import estimates_section, number_format
+from did.numerics import Array
+from did.report.numbers import DAGGER, estimates_section, number_format
 from did.report.page import Displayed, Page, Section
 from did.report.plots import Wording, plot_estimates, series_by
 from did.results import Result
 from did.results.checks import checked_window
+from did.results.few_clusters import VERY_FEW_REMARK
+from did.workflows.footnotes import variances_in_words
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _OTHER_BASE = "leads are not measured against the period before treatment"
+_THIN = (
+    "Few clusters bear on these estimates, so these intervals can be much too confident. Compare "
+    "with vcov='moderated'."
+)
+_DOUBLE_DAGGER = "‡"
+_CAPTION_WIDTH = 100
 _GENERAL_VARIANCES = served_by(Offer.SCORES | Offer.REFITS | Offer.CLUSTER_SUMS)
 
 
@@ -55,12 +66,15 @@ class Comparison(Displayed):
 
         ``comparable`` is False for leads that do not share the others' base period.
         """
+        return self._event_studies().drop(columns="very_few")
+
+    def _event_studies(self) -> pd.DataFrame:
         frames = {}
         for name, result in self.results.items():
             if study := result._in_time_units():
                 frame = study.tidy().assign(reference=study._rows.reference)
-                has_base = frame["reference"].any()
-                frames[name] = frame.assign(comparable=(frame["event"] >= 0) | has_base)
+                comparable = (frame["event"] >= 0) | frame["reference"].any()
+                frames[name] = frame.assign(comparable=comparable, very_few=study._rests_on_few)
         if not frames:
             raise DidError("None of these fits has an event study; see .overall.")
         return _by_method(frames)
@@ -69,45 +83,61 @@ class Comparison(Displayed):
         return list(frame.columns[: frame.columns.get_loc("estimate")].drop("event", "ignore"))
 
     def summary(self) -> Page:
-        overall, alpha = self.overall, self._first._context.alpha
-        keys = [*self._keys(overall), "estimand"]
-        sections = [estimates_section("Overall effect", overall, keys, alpha)]
-        if any(result._in_time_units() for result in self.results.values()):
-            sections.append(self._event_section(self.tidy()))
+        results = self.results.values()
+        very_few = np.concatenate([result._overall_rests_on_few for result in results])
+        sections, has_daggers = [self._overall_section(very_few)], bool(very_few.any())
+        if any(result._in_time_units() for result in results):
+            studies = self._event_studies()
+            has_daggers |= bool(studies["very_few"].any())
+            sections.append(self._event_section(studies, has_daggers))
+        if has_daggers:
+            sections[-1] = replace(sections[-1], remarks=(*sections[-1].remarks, VERY_FEW_REMARK))
         return Page("Methods compared", self._facts, tuple(sections), self.notes)
 
     @property
     def _first(self) -> Result:
         return next(iter(self.results.values()))
 
-    def _event_section(self, frame: pd.DataFrame) -> Section:
+    def _overall_section(self, very_few: Array) -> Section:
+        overall, alpha = self.overall.assign(very_few=very_few), self._first._context.alpha
+        remarks = [variances_in_words(self.results)]
+        if any(result._second_opinion("moderated") for result in self.results.values()):
+            remarks.append(_THIN)
+        keys = [*self._keys(overall), "estimand"]
+        return estimates_section("Overall effect", overall, keys, alpha, [*filter(None, remarks)])
+
+    def _event_section(self, frame: pd.DataFrame, has_daggers: bool) -> Section:
         number, keys = number_format(frame), [*self._keys(frame)[1:], "event"]
+        of_other_base = _DOUBLE_DAGGER if has_daggers else DAGGER  # the first mark that is free
         methods, rows = list(dict.fromkeys(frame["method"])), []
         for labels, estimates in frame.groupby(keys, observed=True):
             by_method = {row.method: row for row in estimates.itertuples()}
-            cells = [_cell(by_method.get(method), number) for method in methods]
+            cells = [_cell(by_method.get(method), number, of_other_base) for method in methods]
             rows.append((*map(show, labels), *(top for top, _ in cells)))
             if any(bottom for _, bottom in cells):
                 rows.append((*[""] * len(keys), *(bottom for _, bottom in cells)))
         remarks = ["Standard errors in parentheses."]
         marked = list(dict.fromkeys(frame["method"][~frame["comparable"]]))
         if marked:
-            remarks.append(f"† For {listing(marked)}, {_OTHER_BASE}; see each one's summary.")
+            reason = f"For {listing(marked)}, {_OTHER_BASE}; see each one's summary."
+            remarks.append(f"{of_other_base} {reason}")
         header = (*keys, *methods)
         return Section("Event study", header, tuple(rows), tuple(remarks), n_labels=len(keys) - 1)
 
     def plot(self, ax: Axes | None = None, *, window: Window | None = None) -> Axes:
         """Draw the event studies with pointwise intervals, within ``window`` if given."""
-        frame, context = self.tidy(), self._first._context
+        frame, context = self._event_studies(), self._first._context
         frame = frame[in_window(frame["event"].to_numpy(), checked_window(window))]
         if frame.empty:
             raise DidError(f"No event time lies in the window {window}.")
         series = series_by(frame, self._keys(frame))
         series = {name.removeprefix("method "): rows for name, rows in series.items()}
-        caption = "" if frame["comparable"].all() else f"Dotted: {_OTHER_BASE}"
-        wording = Wording(
-            "Time since treatment began", f"Effect on {context.outcome}", context.alpha, caption
-        )
+        drawn = {name: self.results[name] for name in frame["method"]}
+        lines = textwrap.wrap(variances_in_words(drawn), _CAPTION_WIDTH)
+        if not frame["comparable"].all():
+            lines.append(f"Dotted: {_OTHER_BASE}")
+        effect, caption = f"Effect on {context.outcome}", "\n".join(lines)
+        wording = Wording("Time since treatment began", effect, context.alpha, caption)
         return plot_estimates(series, "event", wording, ax, band=False)
 
 
@@ -121,15 +151,17 @@ def _by_method(frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(frames, names=["method"]).reset_index(0).reset_index(drop=True)
 
 
-def _cell(row: Any, number: Callable[[float], str]) -> tuple[str, str]:
+def _cell(row: Any, number: Callable[[float], str], of_other_base: str) -> tuple[str, str]:
     """Return an estimate, and the standard error that goes below it."""
     if row is None:
         return "", ""
     if row.reference:
         return "ref. ", ""
     estimate, error = number(row.estimate) or "NaN", number(row.std_error)
-    mark = " " if row.comparable else "†"
-    return estimate + mark, f"({error})" if error else ""
+    marks = DAGGER if row.very_few else ""
+    if not row.comparable:
+        marks += of_other_base
+    return estimate + (marks or " "), f"({error})" if error else ""
 
 
 def compare(

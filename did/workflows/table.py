@@ -17,8 +17,11 @@ from did.errors import DidError, listing, unknown
 from did.formula.values import normalize
 from did.inference.intervals import COLUMNS
 from did.report import publication
+from did.report.numbers import DAGGER
 from did.report.publication import Entry, Layout, Row
 from did.results.columns import Column, columns_of
+from did.results.few_clusters import VERY_FEW_REMARK
+from did.workflows.footnotes import variances_in_words
 
 _BELOW = {"std_error": "Standard errors", "p_value": "p-values", "statistic": "t statistics"}
 
@@ -112,7 +115,8 @@ def table(
     | post | 0.110\\*\\*\\* | 0.082 |
 
     The table has ``as_text()``, ``as_html()``, ``as_markdown()``, ``as_latex()``, ``tidy()`` and
-    ``save(path)``. A result's overall effect stands in the row of its treatment.
+    ``save(path)``. A result's overall effect stands in the row of its treatment. A dagger marks an
+    estimate that rests on very few treated clusters.
 
     models : a list, or a dict from column heads to models. Each subgroup of ``by`` gets a column.
     labels : new names for terms, outcomes and sample rows. Terms given one name share a row.
@@ -128,14 +132,15 @@ def table(
     chosen = _Options.from_options({name: normalize(value) for name, value in options.items()})
     if not all(given is None or isinstance(given, Mapping) for given in (labels, rows)):
         raise DidError("labels and rows are dicts, as in labels={'post': 'Castle law'}.")
-    heads, columns = _columns(models, chosen)
+    heads, columns, owners = _columns(models, chosen)
     names = _checked_labels(labels or {}, columns)
     terms = [_relabelled(column.terms, names, chosen.keep) for column in columns]
     order = _order(columns, names, chosen.keep)
     estimates = [row for term in order for row in _term_rows(term, terms, chosen)]
     sample = _sample_rows(columns, rows or {}, names)
     blocks = (tuple(heads), tuple(estimates), tuple(sample))
-    layout = Layout(_one_line(chosen.title), blocks, _one_line(_notes(chosen)))
+    notes = _notes(chosen, owners, terms)
+    layout = Layout(_one_line(chosen.title), blocks, _one_line(notes))
     numbers = pd.concat(terms, keys=_model_names(heads), names=["model", "term"])
     return PublicationTable(layout, numbers[list(COLUMNS)].reset_index())
 
@@ -154,7 +159,8 @@ def _row(label: Any, entries: Sequence[Any]) -> Row:
     return tuple(e if isinstance(e, Entry) else Entry(_one_line(e)) for e in (label, *entries))
 
 
-def _columns(models: Any, chosen: _Options) -> tuple[list[Row], list[Column]]:
+def _columns(models: Any, chosen: _Options) -> tuple[list[Row], list[Column], dict[str, Any]]:
+    """Return the heads, the columns, and the model under each head."""
     if not isinstance(models, Mapping | list | tuple):
         models = [models]
     if not models:
@@ -163,13 +169,14 @@ def _columns(models: Any, chosen: _Options) -> tuple[list[Row], list[Column]]:
     window = chosen.window or ((None, None) if chosen.events else None)
     if window and not any(getattr(model, "_has_event_study", False) for _, model in named):
         raise DidError("events= or window= needs an event study among the models.")
-    names, columns = [], []
+    names, columns, owners = [], [], {}
     for name, model in named:
         for column in columns_of(model, window):
             columns.append(column)
             names.append(name or f"({len(columns)})")
+            owners[_one_line(names[-1])] = model
     subgroups = [column.subgroup for column in columns]
-    return [_row("", heads) for heads in (names, subgroups) if any(heads)], columns
+    return [_row("", heads) for heads in (names, subgroups) if any(heads)], columns, owners
 
 
 def _checked_labels(labels: Mapping[str, str], columns: Sequence[Column]) -> dict[Any, str]:
@@ -227,6 +234,8 @@ def _entries(row: pd.Series, chosen: _Options) -> tuple[Entry, Entry]:
         return text if float(text) else text.lstrip("-")
 
     stars = "*" * sum(row["p_value"] < level for level in chosen.levels)
+    if row["very_few"]:
+        stars += DAGGER
     above = Entry("NaN" if np.isnan(row["estimate"]) else number("estimate"), stars, True)
     if not np.isfinite(row["std_error"]):
         return above, Entry()
@@ -253,13 +262,15 @@ def _sample_rows(
     return sample
 
 
-def _notes(chosen: _Options) -> str:
+def _notes(chosen: _Options, models: Mapping[str, Any], terms: Sequence[pd.DataFrame]) -> str:
     below = "Confidence intervals in brackets."
     if chosen.below in _BELOW:
         below = f"{_BELOW[chosen.below]} in parentheses."
     legend = [f"{'*' * count} p < {level:g}" for count, level in enumerate(chosen.levels, 1)]
     stars = f"{', '.join(legend)}." if legend else ""
-    return f"{below} {stars} {chosen.notes}"
+    has_daggers = any(of_model["very_few"].any() for of_model in terms)
+    dagger = VERY_FEW_REMARK if has_daggers else ""
+    return f"{below} {variances_in_words(models)} {stars} {dagger} {chosen.notes}"
 
 
 def _with_keywords(function: Any) -> None:

@@ -61,6 +61,44 @@ def test_hc2_is_that_of_twfe_in_a_classical_design(options):
         assert ours[name] == pytest.approx(getattr(expected, name))
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"event": 3}, {"event": -3, "weights": "n"}, {"cluster": "pair"}]
+)
+def test_the_jackknives_are_those_of_att_gt(options):
+    frame = study([2] * 4 + [3] * 4, 12, sizes=np.arange(1.0, 21)).eval("pair = id // 2")
+    ours, event = rows(frame, bootstrap=39, **options), options.get("event")
+    shared = {name: value for name, value in options.items() if name != "event"}
+    for vcov in ("jackknife", "moderated"):
+        result = did.att_gt(FORMULA, frame, base="universal", vcov=vcov, **shared)
+        expected = result.att if event is None else result.aggregate().combine({event: 1})
+        for name in ("estimate", "std_error", "p_value", *ENDS):
+            assert ours.loc[vcov, name] == pytest.approx(getattr(expected, name))
+
+
+@pytest.mark.parametrize("options", [{"base_periods": "all"}, {"base_periods": 2, "event": 1}])
+def test_the_jackknife_from_a_longer_base_equals_refits(options):
+    frame = study([2, 2, 3, 4], 5, sizes=np.arange(1.0, 10))
+    frame["n"] *= 1 + frame.year % 2
+    options = options | {"weights": "n", "bootstrap": 39}
+    ours = rows(frame, **options)
+    without = [rows(frame[frame.id != unit], **options).estimate.iloc[0] for unit in range(9)]
+    error = np.sqrt(8 / 9 * np.sum((np.array(without) - ours.estimate.iloc[0]) ** 2))
+    assert ours.std_error["jackknife"] == pytest.approx(error)
+    np.testing.assert_allclose(
+        ours.loc[["jackknife", "moderated"], ENDS].mean(axis=1), ours.estimate.iloc[0]
+    )
+
+
+def test_coverage_tells_the_default_interval_from_the_moderated():
+    frame = study([3], 20)
+    default = did.coverage(FORMULA, frame, replications=40)
+    moderated = did.coverage(FORMULA, frame, vcov="moderated", replications=40)
+    assert default.tidy().coverage.max() < 0.6 and "vcov='moderated'" in default.verdict
+    assert moderated.tidy().coverage.min() > 0.85
+    with pytest.raises(did.DidError, match="cannot be made without one cluster"):
+        did.coverage(FORMULA, frame, vcov="jackknife", replications=40)
+
+
 def test_donald_lang_and_the_effective_number():
     frame = study([3] * 4, 9)
     treated, controls = np.split(change(frame), [4])
@@ -162,7 +200,8 @@ def test_cross_sections_are_averaged_within_groups():
 
 def test_what_does_not_apply_has_a_reason():
     found = rows(study([3], 10))
-    assert list(found.conf_low.dropna().index) == ["clustered", "Conley-Taber", "Donald-Lang"]
+    given = ["clustered", "Conley-Taber", "Donald-Lang", "moderated"]
+    assert list(found.conf_low.dropna().index) == given and "2 treated" in found.note["jackknife"]
     assert "too few groups" in found.note["permutation"] and "size=" in found.note["Ferman-Pinto"]
     assert "lead" in rows(study([3, 4], 30), event=-2).note["permutation"]
 
@@ -172,7 +211,7 @@ def test_gaps_are_counted_and_results_pickle_and_plot():
     with pytest.warns(did.DidWarning, match="not seen in every period"):
         found = did.few_groups(FORMULA, frame, bootstrap=99)
     assert (found.n_treated, found.n_control, sum(own.rows for own in found.notes)) == (5, 8, 5)
-    for own, size in ((found, 7), (did.coverage(FORMULA, frame, "twfe", replications=20), 2)):
+    for own, size in ((found, 9), (did.coverage(FORMULA, frame, "twfe", replications=20), 2)):
         assert len(pickle.loads(pickle.dumps(own)).plot().get_yticks()) == size
 
 
@@ -271,6 +310,7 @@ def test_coverage_with_few_treated_groups(name):
     hits = covered(design, truth, 400)
     print(name, hits.mean().round(3).to_dict())
     assert_covers(hits[valid].to_numpy())
+    assert hits["moderated"].mean() > 0.92
     assert hits["clustered"].mean() < 0.92
     if "sizes" in design:
         assert hits["Ferman-Pinto"].mean() > hits["Conley-Taber"].mean() + 0.15

@@ -123,3 +123,10 @@ SIMULATED = {
 @pytest.mark.parametrize("option", options_of("simulate"))
 def test_the_option_changes_the_simulation(option):
     assert not did.simulate(**{option: SIMULATED[option]}).equals(did.simulate())
+
+
+@pytest.mark.parametrize("vcov", ["jackknife", "moderated"])
+@pytest.mark.parametrize("call", OWN)
+def test_a_check_with_errors_of_its_own_refuses_vcov(call, vcov):
+    with pytest.raises(did.DidError, match=f"{call} has no option 'vcov'"):
+        getattr(did, call)(FORMULA, study(), vcov=vcov)

@@ -62,3 +62,39 @@ def test_any_method_can_be_examined(method):
 def test_subgroups_are_refused(balanced):
     with pytest.raises(did.DidError, match="one sample"):
         did.checklist(FORMULA, balanced, by="x2")
+
+
+CASTLE = "l_homicide ~ post | sid + year"
+
+
+@pytest.mark.parametrize("options", [{}, {"vcov": "jackknife"}, {"vcov": "moderated"}])
+def test_a_thin_design_is_judged_by_the_moderated_test(options):
+    castle = did.datasets.castle()
+    usual, moderated = (
+        did.att_gt(CASTLE, castle, base="universal", vcov=vcov).pretrend_test()
+        for vcov in ("cluster", "moderated")
+    )
+    assert usual.p_value < 0.001 and moderated.p_value > 0.05
+    found = answers(CASTLE, castle, **options)
+    assert "Moderated test" in found.answer["3a"] and found.status["3b"] == "fine"
+    assert f"p = {moderated.p_value:.3f}" in found.answer["3a"]
+    if options.get("vcov") == "moderated":
+        assert found.status["5b"] == "fine"
+    else:
+        assert found.status["5b"] == "attention" and "vcov='moderated'" in found.next_call["5b"]
+
+
+def test_a_test_without_power_does_not_reassure():
+    frame = did.simulate(50, 8, cohorts={6: 0.5}, effect=50)
+    treated = frame.unit[frame.treat == 1].unique()
+    found = answers(SIMULATED, frame[~frame.unit.isin(treated[4:])])
+    assert "no reassurance" in found.answer["3a"] and "is smaller" in found.answer["3a"]
+    assert list(found.status[["3a", "3b"]]) == ["attention", "yours"]
+
+
+def test_many_groups_are_not_enough_where_a_row_rests_on_few():
+    frame = did.simulate(300, 6, cohorts={4: 0.4})
+    early = frame.unit[frame.treat == 1].iloc[0]
+    frame.loc[(frame.unit == early) & (frame.time >= 3), "treat"] = 1
+    row = answers(SIMULATED, frame).loc["5b"]
+    assert row.status == "attention" and "moderated" in row.next_call

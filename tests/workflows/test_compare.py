@@ -74,3 +74,16 @@ def test_a_regressions_variance_passes_by_the_methods_that_have_no_choice(balanc
 def test_a_general_variance_is_never_replaced_by_a_default(balanced):
     with pytest.raises(did.DidError, match="changes_in_changes has no vcov='moderated'"):
         did.compare(FORMULA, balanced, ["changes_in_changes", "att_gt"], vcov="moderated")
+
+
+def test_rows_on_very_few_clusters_are_marked_apart_from_other_bases():
+    methods = {"att_gt": {"vcov": "moderated"}, "two_stage": {}}
+    comparison = did.compare("l_homicide ~ post | sid + year", did.datasets.castle(), methods)
+    page = str(comparison)
+    lines = {line.split()[0]: line.split()[1:] for line in page.splitlines() if line.strip()}
+    assert [cell[-2:].lstrip("0123456789") for cell in lines["-9"]] == ["†", "†‡"]
+    assert "†" not in "".join(lines["0"]) and page.count("† Rests on") == 1
+    assert "‡ For two_stage" in page and "Errors of att_gt: moderated" in page
+    ax = comparison.plot()
+    assert "rests on very few clusters" in [text.get_text() for text in ax.get_legend().texts]
+    assert "Errors of att_gt: moderated" in ax.get_title(loc="left")

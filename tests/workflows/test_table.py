@@ -124,3 +124,29 @@ def test_what_is_no_model_or_no_format(fits, balanced):
         did.table(fits[0].aggregate("cohort"), events=True)
     with pytest.raises(did.DidError, match=r"\.docx"):
         did.table(fits).save("t.docx")
+
+
+def test_estimates_on_very_few_clusters_get_a_dagger_and_one_footnote():
+    castle, formula = did.datasets.castle(), "l_homicide ~ post | sid + year"
+    fits = {vcov: did.att_gt(formula, castle, vcov=vcov) for vcov in ("cluster", "moderated")}
+    table = did.table(fits, events=True)
+    thin = fits["cluster"].tidy().query("n_treated < 5").event
+    marked = [row[0] for row in cells(table) if all(cell.endswith("†") for cell in row[1:])]
+    assert marked == [f"Event {event}" for event in thin] and len(thin) == 3
+    for text in (table.as_text(), table.as_html(), table.as_markdown()):
+        assert text.count("†") == 2 * 3 + 1 and "† Rests on fewer than 5" in text
+    assert table.as_latex().count(r"\dagger") == 2 * 3 + 1 and table.as_latex().isascii()
+    assert "of cluster: analytic" in str(table) and "of moderated: moderated" in str(table)
+    assert "†" not in str(did.table(fits)) and "Errors" not in str(did.table(fits["cluster"]))
+    assert "Errors: moderated jackknife" in str(did.table(fits["moderated"].aggregate("cohort")))
+
+
+def test_only_the_thin_subgroup_gets_a_dagger():
+    castle = did.datasets.castle()
+    treated = castle.sid[castle.post == 1].unique()
+    castle["part"] = np.where(
+        castle.sid.isin(treated), castle.sid.isin(treated[:2]), castle.sid % 2
+    )
+    table = did.table(did.att_gt("l_homicide ~ post | sid + year", castle, by="part"))
+    row = next(row for row in cells(table) if row[0] == "post")
+    assert ["†" in cell for cell in row[1:]] == [False, True]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from did.api import caller_scope, estimate, prepare, specify, warn_of_losses, without
+from did.api import caller_scope, choose_method, estimate, prepare, specify, warn_of_losses, without
 from did.checks.coverage.errors import MIN_DONORS, Errors
 from did.checks.few_groups import FewGroupsStudy
 from did.checks.findings import Findings, page_of
@@ -26,6 +26,7 @@ from did.progress import shown, track
 from did.report.numbers import frame_section, level
 from did.report.page import Section
 from did.results.context import working
+from did.results.few_clusters import REMOVED
 
 Ends = dict[str, tuple[float, float]]  # of each interval, by name
 Intervals = Callable[[Panel, int], tuple[Ends, tuple[Note, ...]]]
@@ -67,8 +68,9 @@ def coverage(formula: str | Spec, data: Any, method: str = "auto", **options: An
     residuals of one drawn at random, and fits again. The true effect is 0 and trends are parallel,
     so this checks the interval and not the identifying assumptions.
 
-    method : any of ``did.fit``'s, with its options but for ``by``; or "few_groups", with its
-        options, for all the intervals of ``did.few_groups``.
+    method : any of ``did.fit``'s, with its options but for ``by``, so that vcov="jackknife" and
+        vcov="moderated" can be checked too; or "few_groups", with its options, for all the
+        intervals of ``did.few_groups``.
     replications : for each way of drawing the errors; 1000 by default.
     event : an event time, to check its interval instead of the overall effect's.
     """
@@ -79,7 +81,9 @@ def coverage(formula: str | Spec, data: Any, method: str = "auto", **options: An
         ends, notes = intervals(panel, chosen.seed)
         names = [name for name, pair in ends.items() if np.isfinite(pair).all()]
         if not names:
-            raise panel.error(f"{listing(ends)} gives no interval here, so there is none to check.")
+            reasons = [f" {note}" for note in notes if note.kind == REMOVED]
+            message = f"{listing(ends)} gives no interval here, so there is none to check."
+            raise panel.error(message + "".join(reasons))
         if any(note.kind == "missing" and note.cells for note in notes):
             raise DidError(
                 "This fit uses rows that lack a covariate or a weight, for which the simulation "
@@ -174,7 +178,7 @@ def _tally(ends: Array) -> dict[str, float]:
     }
 
 
-def _verdicts(table: pd.DataFrame, alpha: float) -> list[str]:
+def _verdicts(table: pd.DataFrame, alpha: float, remedy: str) -> list[str]:
     """Judge each interval by its lowest coverage. Below 1 − 2α the textbook calls it serious."""
     worst = table.loc[table.groupby("interval", sort=False)["coverage"].idxmin()]
     verdicts = []
@@ -192,8 +196,17 @@ def _verdicts(table: pd.DataFrame, alpha: float) -> list[str]:
         covers = f"{row['interval']} covers {row['coverage']:.1%} of the time at worst"
         verdicts.append(f"{covers}, {words}.")
         if gap < -noise and len(worst) == 1:
-            verdicts.append("did.few_groups offers other intervals.")
+            verdicts.append(remedy)
     return verdicts
+
+
+def _remedy(panel: Panel) -> str:
+    """Say what to try where a method's interval is too narrow."""
+    method = panel.spec.option("method", "auto")
+    engine = METHODS.get(choose_method(panel)[0] if method == "auto" else method)
+    if engine and engine.takes("vcov", "moderated") and panel.spec.option("vcov") != "moderated":
+        return "Try vcov='moderated'; did.few_groups offers other intervals."
+    return "did.few_groups offers other intervals."
 
 
 def _remarks(panel: Panel, errors: Errors, table: pd.DataFrame, chosen: _Options) -> list[str]:
@@ -213,10 +226,13 @@ def _remarks(panel: Panel, errors: Errors, table: pd.DataFrame, chosen: _Options
 
 
 def _findings(panel: Panel, errors: Errors, table: pd.DataFrame, chosen: _Options) -> Coverage:
-    verdicts, remarks = _verdicts(table, chosen.alpha), _remarks(panel, errors, table, chosen)
+    verdicts = _verdicts(table, chosen.alpha, _remedy(panel))
+    remarks = _remarks(panel, errors, table, chosen)
     target = "the overall effect" if chosen.event is None else f"event {chosen.event:g}"
     treated, controls = errors.is_treated.sum(), np.sum(~errors.is_treated)
     caption = f"{level(chosen.alpha)} intervals for {target}"
+    if vcov := panel.spec.option("vcov"):
+        caption += f", by vcov={vcov!r}"
     facts = {
         "Groups": f"{treated:,} whose treatment changes and {counted(controls, 'control')} "
         f"({panel.clusters[0].name})",

@@ -16,6 +16,7 @@ from did.checks.few_groups.intervals import (
     all_intervals,
     same_distribution_test,
 )
+from did.checks.few_groups.jackknives import jackknife_intervals
 from did.checks.findings import Findings, page_of
 from did.checks.shared.interval_plot import plot_intervals
 from did.data.panel import Panel
@@ -37,6 +38,8 @@ _ASSUMES = {
     "Ferman-Pinto": "many controls, and errors alike but for a variance of A + B / size.",
     "Donald-Lang": "normal errors, with the same variance in all groups.",
     "permutation": "errors distributed alike, and the same effect in all treated groups",
+    "jackknife": "several treated and control groups; their variances may differ.",
+    "moderated": "treated groups that get no noisier at adoption. It is this package's own rule.",
 }
 
 
@@ -53,7 +56,7 @@ class FewGroups(Findings):
 
 @dataclass(frozen=True, kw_only=True)
 class FewGroupsStudy(Reading):
-    """Compare seven intervals for one effect, in a study with few treated or control groups.
+    """Compare nine intervals for one effect, in a study with few treated or control groups.
 
     >>> import did
     >>> few = did.few_groups("l_homicide ~ post | sid + year", did.datasets.castle())
@@ -97,7 +100,8 @@ class FewGroupsStudy(Reading):
         if panel.spec.covariates or panel.effects:
             raise DidError(
                 "few_groups takes no covariates, trends or further fixed effects. With them, use "
-                "did.twfe or did.sun_abraham with vcov='hc2', and check it with did.coverage."
+                "did.fit with vcov='moderated' or did.twfe with vcov='hc2', and check it with "
+                "did.coverage."
             )
         if not panel.design.is_absorbing:
             raise DidError(
@@ -115,7 +119,9 @@ class FewGroupsStudy(Reading):
 
     def intervals(self, groups: Groups) -> dict[str, Interval]:
         random = Bootstrap(self.bootstrap, self.multiplier, self.seed)
-        return all_intervals(groups, self.alpha, random)
+        intervals = all_intervals(groups, self.alpha, random)
+        jackknives = jackknife_intervals(groups.roster, self.event, self.base_periods, self.alpha)
+        return intervals | jackknives
 
     def run(self, panel: Panel) -> FewGroups:
         panel = self.prepare(panel)
@@ -180,7 +186,8 @@ def _advice(groups: Groups, alike: JointTest, alpha: float) -> tuple[str, ...]:
     """Follow the textbook's sections 3.3.2 and 3.3.3.3."""
     fewest = min(groups.n_treated, groups.n_control)
     choice = _choice_for_few(groups, alike, alpha)
-    if fewest >= ENOUGH_GROUPS and groups.effective_number >= ENOUGH_EFFECTIVE_CLUSTERS:
+    is_thick = fewest >= ENOUGH_GROUPS and groups.effective_number >= ENOUGH_EFFECTIVE_CLUSTERS
+    if is_thick:
         advice = f"HC2-BM, as there are {ENOUGH_GROUPS} or more groups on each side."
     elif fewest == 1:
         advice = f"With one group alone on its side: {choice}."
@@ -190,7 +197,10 @@ def _advice(groups: Groups, alike: JointTest, alpha: float) -> tuple[str, ...]:
     test = repr(alike)
     if not alike.reason:
         test += " It has little power in small cohorts."
-    return advice, test
+    if is_thick or groups.n_control == 1:
+        return advice, test
+    ours = "That is the textbook's advice. Ours is moderated, which did.fit also takes."
+    return advice, ours, test
 
 
 def _choice_for_few(groups: Groups, alike: JointTest, alpha: float) -> str:

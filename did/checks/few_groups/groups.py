@@ -24,6 +24,19 @@ from did.numerics.codes import is_nested
 
 
 @dataclass(frozen=True)
+class Roster:
+    """Every group of the sample, even those that the effect leaves out, with its fixed weight.
+
+    ``paths`` are groups × ``times``. The controls' ``adoption`` is infinite.
+    """
+
+    paths: Array
+    times: Array
+    adoption: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
 class Groups:
     """The treated groups, then the controls.
 
@@ -37,6 +50,7 @@ class Groups:
     first: Array
     weights: Array
     sizes: Array
+    roster: Roster
 
     @property
     def n_treated(self) -> int:
@@ -133,7 +147,8 @@ def collapse(
     order = np.lexsort([*(paths @ contrasts).T, adoption])
     order = order[np.isin(adoption[order], [*cohorts, np.inf])]
     cohort = np.searchsorted(cohorts, adoption[order][np.isfinite(adoption[order])])
-    weights = cells.totals(panel.on_rows(panel.weights)).mean(axis=1)[order]
+    totals = cells.totals(panel.on_rows(panel.weights)).mean(axis=1)
+    weights = totals[order]
     treated = slice(len(cohort))
     periods = np.sum(contrasts > 0, axis=0)[cohort]  # every treated group and period counts
     weights[treated] *= periods / np.average(periods, weights=weights[treated])
@@ -144,6 +159,7 @@ def collapse(
         first=np.searchsorted(times, cohorts),
         weights=weights,
         sizes=cells.totals(panel.on_rows(size)).mean(axis=1)[order],
+        roster=Roster(paths=paths, times=times, adoption=adoption, weights=totals),
     )
 
 

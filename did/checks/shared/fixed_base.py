@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from did.checks.shared.trend_path import TrendPath
@@ -10,19 +12,22 @@ from did.errors import DidError, Note, listing
 from did.inference.aggregation import aggregate
 from did.inference.cells import CellModel
 from did.inference.estimates import Estimates, Sampling
+from did.inference.intervals import normal_covariance
 from did.inference.rebasing import rebased
 from did.numerics import Array
 from did.results.fitted_study import FittedStudy
 
 _NEED = "This needs leads measured against one fixed base period, but "
+NO_JACKKNIFE_ERROR = "no jackknife error"
+_REFIT = "To keep the rows that have no jackknife error, refit with vcov='moderated'."
 
 
-def fitted_paths(study: FittedStudy) -> tuple[list[TrendPath], list[Note]]:
+def fitted_paths(study: FittedStudy, alpha: float) -> tuple[list[TrendPath], list[Note]]:
     """Return each subgroup's path, and the notes on what was changed or left out."""
     _require_levels(study)
     paths, notes = [], []
     for model, sampling in study.members:
-        path, caveats = _path(study, model, sampling)
+        path, caveats = _path(study, model, sampling, alpha)
         paths.append(path)
         notes += caveats
     return paths, list(dict.fromkeys(notes))
@@ -42,7 +47,9 @@ def _require_levels(study: FittedStudy) -> None:
             )
 
 
-def _path(study: FittedStudy, model: CellModel, sampling: Sampling) -> tuple[TrendPath, list[Note]]:
+def _path(
+    study: FittedStudy, model: CellModel, sampling: Sampling, alpha: float
+) -> tuple[TrendPath, list[Note]]:
     notes = []
     if not model.cells.reference.any():
         _require_adding_up(study, model)
@@ -59,6 +66,8 @@ def _path(study: FittedStudy, model: CellModel, sampling: Sampling) -> tuple[Tre
         if marked.any():
             names = listing([f"{event:g}" for event in events[marked]])
             notes.append(Note("rows left out", f"Left out, as they {why}: events {names}."))
+    if sampling.can_lose_rows and np.any(lost & ~binned & np.isfinite(rows.estimates.values[:-1])):
+        notes.append(Note(NO_JACKKNIFE_ERROR, _REFIT))
     kept = np.flatnonzero(~binned & ~lost & (events != base))
     if len(set(np.nan_to_num(rows.n_treated[kept]))) > 1:
         message = (
@@ -66,7 +75,17 @@ def _path(study: FittedStudy, model: CellModel, sampling: Sampling) -> tuple[Tre
             "also reflect who enters and leaves. A window or balance= can hold the set fixed."
         )
         notes.append(Note("composition", message))
-    return path_of(rows.estimates, kept, events[kept], base), notes
+    try:
+        return path_of(rows.estimates, kept, events[kept], base, alpha), notes
+    except DidError as error:
+        raise with_remedy(error, notes) from None
+
+
+def with_remedy(error: DidError, notes: Sequence[Note]) -> DidError:
+    """Add to a refusal that rows may be missing for want of a jackknife error."""
+    if any(note.kind == NO_JACKKNIFE_ERROR for note in notes):
+        return DidError(f"{error} {_REFIT}")
+    return error
 
 
 def _require_adding_up(study: FittedStudy, model: CellModel) -> None:
@@ -104,11 +123,15 @@ def _base(study: FittedStudy, model: CellModel) -> float:
     return float(bases[0])
 
 
-def path_of(estimates: Estimates, rows: Array, events: Array, base: float) -> TrendPath:
+def path_of(
+    estimates: Estimates, rows: Array, events: Array, base: float, alpha: float
+) -> TrendPath:
     if not (np.any(events < base) and np.any(events >= 0)):
         raise DidError(
             f"This needs a lead before the base period (event {base:g}) and an effect from event 0 "
             f"on; the usable rows are {listing([f'{e:g}' for e in events], 12) or 'none'}. Widen "
             "the window, or refit with more leads or a later reference."
         )
-    return TrendPath(events, base, estimates.values[rows], estimates.reported_covariance(rows))
+    return TrendPath(
+        events, base, estimates.values[rows], normal_covariance(estimates, rows, alpha)
+    )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,6 @@ from did.api import (
     refit,
     specify,
     warn_of_losses,
-    without,
 )
 from did.checks.describe import first_switches
 from did.checks.findings import Findings
@@ -26,19 +25,16 @@ from did.checks.weights.decomposition import Weights
 from did.data.load import READ_BY_LOADER
 from did.data.panel import Panel
 from did.engines.switchers import LagEffects
-from did.engines.traits import Traits
+from did.engines.thin_designs import THIN
 from did.errors import DidError, counted
 from did.formula import Spec
+from did.inference.variances.jackknife import Jackknife
 from did.report.page import Page, Section
 from did.results import Result
+from did.workflows.checklist import pretrends
+from did.workflows.checklist.examined import MAX_REFITTED_CLUSTERS, Answer, Examined
 
 MANY_GROUPS = 40
-
-
-class _Answer(NamedTuple):
-    status: str  # "fine", "attention", or "yours" where no statistic can answer
-    answer: str
-    next_call: str = ""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -58,7 +54,8 @@ def checklist(formula: str | Spec, data: Any, method: str = "auto", **options: A
 
     Each ``item`` has a ``question``, an ``answer``, the ``next_call`` to make, and a ``status``:
     "fine", "attention", or "yours" where it takes an argument rather than a statistic.
-    ``method`` and the options are those of ``did.fit``, except ``by``.
+    ``method`` and the options are those of ``did.fit``, except ``by``. Where few clusters bear
+    on the estimates, the leads are judged by the moderated variance.
     """
     spec = specify(formula, options | ({} if method == "auto" else {"method": method}))
     if spec.option("by") is not None:
@@ -67,10 +64,11 @@ def checklist(formula: str | Spec, data: Any, method: str = "auto", **options: A
     panel = _with_fixed_base(panel)
     result = estimate(panel, {})
     warn_of_losses(result.notes)
+    study = Examined(result, panel)
     rows = [
         {"item": item, "question": question, **answer._asdict()}
         for item, question, ask in _QUESTIONS
-        for answer in ask(result, panel)
+        for answer in ask(study)
     ]
     facts = {name: result._context.facts[name] for name in ("Formula", "Method", "Sample")}
     return Checklist(
@@ -92,10 +90,6 @@ def _with_fixed_base(panel: Panel) -> Panel:
     return replace(panel, spec=spec.with_options(options))
 
 
-def _traits(result: Result) -> Traits:
-    return engine_named(result.method).traits
-
-
 def _section(row: dict[str, str]) -> Section:
     mark = {"fine": "", "attention": "  [needs attention]", "yours": "  [yours to argue]"}
     remarks = [row["answer"]]
@@ -105,116 +99,53 @@ def _section(row: dict[str, str]) -> Section:
     return Section(heading, remarks=tuple(remarks))
 
 
-def _estimand(result: Result, panel: Panel) -> Iterator[_Answer]:
+def _estimand(study: Examined) -> Iterator[Answer]:
+    result, panel = study.result, study.panel
     att, meaning = result.att, result._overall[1]
     text = f"{att.name} on {panel.spec.outcome}: {meaning}."
     if np.isfinite(att.conf_low):
         text += f" It is {att.estimate:.3g} (interval {att.conf_low:.3g} to {att.conf_high:.3g})."
-    yield _Answer("fine", text, "result.summary()")
+    if study.trusted is not result and np.isfinite((ours := study.trusted.att).conf_low):
+        text += f" The moderated interval is {ours.conf_low:.3g} to {ours.conf_high:.3g}."
+    yield Answer("fine", text, "result.summary()")
 
 
-def _assumptions(result: Result, panel: Panel) -> Iterator[_Answer]:
+def _assumptions(study: Examined) -> Iterator[Answer]:
+    result, panel = study.result, study.panel
     control = result._context.facts.get("Comparison group", "all other units")
     trend = f"would have moved in parallel with that of the comparison group ({control})"
-    if _traits(result).assumption == "factor model":
+    if study.traits.assumption == "factor model":
         trend = "would have followed the same few common factors as the controls'"
     given = f", given {' + '.join(panel.spec.covariates)}" if panel.spec.covariates else ""
     anticipation = panel.spec.option("anticipation")
     start = f"event {-anticipation:g}" if anticipation else "treatment begins"
     text = f"Units do not respond before {start}, and without it their outcome {trend}{given}."
-    yield _Answer("yours", text)
+    yield Answer("yours", text)
 
 
-def _rows(result: Result, panel: Panel) -> tuple[pd.Series, pd.Series]:
-    """Return the leads, without anticipation periods, and the effects."""
-    rows = result.params if result._has_event_study else pd.Series(index=[], dtype=float)
-    return rows[rows.index < -panel.spec.option("anticipation", 0)], rows[rows.index >= 0]
-
-
-def _rejects(result: Result) -> bool:
-    test = result.pretrend_test()
-    if test.reason:
-        test = result.pretrend_test(test="sup_t")
-    return bool(test.p_value < result.att.alpha)
-
-
-def _leads(result: Result, panel: Panel) -> Iterator[_Answer]:
-    leads, effects = _rows(result, panel)
-    if leads.empty or effects.empty:
-        text = "This fit has no leads, so the data cannot speak to parallel trends."
-        yield _Answer("attention", text, "did.compare(formula, data)")
-        return
-    event = leads.abs().idxmax()
-    is_large = bool(abs(leads[event]) >= abs(effects.mean()))
-    smaller = "no smaller" if is_large else "smaller"
-    text = (
-        f"{result.pretrend_test()!r} The largest lead is {leads[event]:.3g}, at event {event:g}, "
-        f"which is {smaller} in size than the mean effect of {effects.mean():.3g}."
-    )
-    if any(note.kind == "one-unit cohort" for note in result.notes):
-        text += " Leads that rest on one unit or cluster make the test reject too often."
-    yield _Answer("attention" if _rejects(result) or is_large else "fine", text, "result.plot()")
-
-
-def _power(result: Result, panel: Panel) -> Iterator[_Answer]:
-    if _rows(result, panel)[0].empty:
-        return
-    # A distant lead on a few units has too small an error, and would overstate the power.
-    leads = result.tidy().query("event < 0")
-    is_thin = leads["n_treated"] < leads["n_treated"].max() / 2
-    start = leads["event"][~is_thin].min()
-    try:
-        power = result.aggregate("event", (start, None)).pretrend_power(0.5)
-    except DidError as error:
-        yield _Answer("attention", f"This fit cannot tell. {error}")
-        return
-    share = abs(power.bias / power.estimate) if power.estimate else np.inf
-    text = (
-        f"A trend of {power.slope:.3g} a period would pass the leads' tests half of the time, and "
-        f"would add {power.bias:.3g} to the mean effect: {share:.0%} of it."
-    )
-    if start > leads["event"].min():
-        text += f" That leaves out the leads before event {start:g}, which most units lack."
-    yield _Answer("attention" if share > 0.5 else "fine", text, "result.sensitivity('relative')")
-
-
-def _more_complex(result: Result, panel: Panel) -> Iterator[_Answer]:
-    if _traits(result).assumption == "factor model":
-        text = "A close fit before treatment is no test; judge this method by its held-out leads."
-        yield _Answer("yours", text, "result.pretrend_test()")
-    elif _rejects(result):
-        text = "The leads reject parallel trends, so covariates or a factor model may do better."
-        call = "add covariates"
-        if panel.covariates:
-            call = "did.conditional_pretrend_test(formula, data)"
-        if panel.design.is_absorbing:
-            call += ", or did.synthetic_did(formula, data)"
-        yield _Answer("attention", text, call)
-    elif not _rows(result, panel)[0].empty:
-        text = "The leads do not reject parallel trends. If they are precise too, this one will do."
-        yield _Answer("fine", text)
-
-
-def _randomness(result: Result, panel: Panel) -> Iterator[_Answer]:
+def _randomness(study: Examined) -> Iterator[Answer]:
+    panel = study.panel
     if panel.design.is_absorbing or panel.design.kind == "dose":
         what = "timing" if panel.design.is_absorbing else "dose"
         text = f"DID does not need that. If you claim it, earlier outcomes must not predict {what}."
-        yield _Answer("yours", text, "did.balance_test(formula, data)")
+        yield Answer("yours", text, "did.balance_test(formula, data)")
 
 
-def _threats(result: Result, panel: Panel) -> Iterator[_Answer]:
+def _threats(study: Examined) -> Iterator[Answer]:
     text = "No lead can reveal a shock or another policy that hit the treated when treatment began."
-    yield _Answer("yours", text)
+    yield Answer("yours", text)
 
 
-def _design(result: Result, panel: Panel) -> Iterator[_Answer]:
+def _design(study: Examined) -> Iterator[Answer]:
+    result = study.result
     text = result._context.facts["Design"]
-    yield _Answer("fine", f"{text[0].upper()}{text[1:]}.", "did.describe(formula, data).plot()")
+    yield Answer("fine", f"{text[0].upper()}{text[1:]}.", "did.describe(formula, data).plot()")
 
 
-def _robustness(result: Result, panel: Panel) -> Iterator[_Answer]:
+def _robustness(study: Examined) -> Iterator[Answer]:
+    panel = study.panel
     if panel.design.kind == "classical" and not panel.covariates:
-        yield _Answer(
+        yield Answer(
             "fine", "With one cohort and no covariates even TWFE is, so nothing more is needed."
         )
         return
@@ -224,27 +155,16 @@ def _robustness(result: Result, panel: Panel) -> Iterator[_Answer]:
         twfe = f" TWFE gives {weights.estimate:.3g}, with {negative}."
     except DidError:
         twfe = ""
-    if not _traits(result).is_robust:
+    if not study.traits.is_robust:
         call = f"did.{choose_method(panel)[0]}(formula, data)"
-        yield _Answer("attention", f"No: it need not average the effects evenly.{twfe}", call)
+        yield Answer("attention", f"No: it need not average the effects evenly.{twfe}", call)
     else:
         text = f"Yes. Other robust estimators tend to agree, and need not be reported.{twfe}"
-        yield _Answer("fine", text, "did.twfe_weights(formula, data)" if twfe else "")
+        yield Answer("fine", text, "did.twfe_weights(formula, data)" if twfe else "")
 
 
-def _horizon(result: Result, panel: Panel) -> Iterator[_Answer]:
-    leads, effects = _rows(result, panel)
-    if leads.empty or effects.empty:
-        return
-    text = f"There are {counted(len(effects), 'effect')} and {counted(len(leads), 'lead')}."
-    if len(effects) <= len(leads):
-        yield _Answer("fine", text)
-    else:
-        call = f"result.aggregate('event', window=(None, {effects.index[len(leads) - 1]:g}))"
-        yield _Answer("attention", f"{text} No placebo spans as long as the later effects.", call)
-
-
-def _lags(result: Result, panel: Panel) -> Iterator[_Answer]:
+def _lags(study: Examined) -> Iterator[Answer]:
+    result, panel = study.result, study.panel
     if panel.design.is_absorbing or panel.design.kind == "dose":
         return
     reading = {
@@ -252,35 +172,40 @@ def _lags(result: Result, panel: Panel) -> Iterator[_Answer]:
         for name, value in panel.spec.options
         if name in READ_BY_LOADER and name != "predictors"
     }
+    if isinstance(study.method.variance, Jackknife):
+        is_taken = LagEffects.takes("vcov", study.method.vcov)
+        reading["vcov"] = study.method.vcov if is_taken else Jackknife.name
     try:
         lags = refit(panel, {}, reading | {"method": LagEffects.name})
         test = lags.aggregate("event", (1, 3)).test_zero()
     except DidError as error:
-        yield _Answer("yours", f"That cannot be tested here. {error}")
+        yield Answer("yours", f"That cannot be tested here. {error}")
         return
     text = repr(replace(test, hypothesis="up to three lags have no effect"))
+    if "vcov" in reading:
+        text += f" It uses vcov={reading['vcov']!r}."
     if test.p_value >= result.att.alpha:
         text += " If you rule them out, every switch can be used, under weaker assumptions."
-        yield _Answer("fine", text, "did.did_m(formula, data)")
+        yield Answer("fine", text, "did.did_m(formula, data)")
     else:
-        status = "fine" if _traits(result).allows_lags else "attention"
+        status = "fine" if study.traits.allows_lags else "attention"
         text += " Allow for lags; normalized effects average those of current and past treatment."
-        yield _Answer(status, text, "did.did_l(formula, data, normalized=True)")
+        yield Answer(status, text, "did.did_l(formula, data, normalized=True)")
 
 
-def _clustering(result: Result, panel: Panel) -> Iterator[_Answer]:
+def _clustering(study: Examined) -> Iterator[Answer]:
+    result, panel = study.result, study.panel
     errors = result._context.facts["Standard errors"]
     text = f"Errors are {errors}. Cluster where treatment is assigned, or by the panel's unit."
-    is_clustered = panel.clusters[0].codes is not None and "clustered" in errors
     if np.isnan(result.att.std_error) and panel.n_clusters == 2:
-        yield _Answer("attention", f"{text} Two clusters give no standard error.")
+        yield Answer("attention", f"{text} Two clusters give no standard error.")
     else:
-        yield _Answer("fine" if is_clustered else "yours", text)
+        yield Answer("fine" if result._context.is_clustered else "yours", text)
 
 
-def _enough_groups(result: Result, panel: Panel) -> Iterator[_Answer]:
-    options = dict(without(panel.spec, "method").options)
-    panel = engine_named(result.method).from_options(options).trial(panel)
+def _enough_groups(study: Examined) -> Iterator[Answer]:
+    result, panel = study.result, study.panel
+    panel = study.method.trial(panel)
     index, codes = panel.index, panel.clusters[0].codes
     codes = index.unit if codes is None else codes
     date, direction = first_switches(panel)
@@ -288,31 +213,53 @@ def _enough_groups(result: Result, panel: Panel) -> Iterator[_Answer]:
     treated = switching.count_levels(codes)
     controls = panel.count_levels(codes) - treated
     text = f"Treatment changes in {counted(treated, 'group')}, and never in {controls:,}."
-    if min(treated, controls) >= MANY_GROUPS or (not controls and treated >= 2 * MANY_GROUPS):
-        yield _Answer("fine", f"{text} That is enough for large-sample intervals.")
-        return
-    if panel.clusters[0].codes is None:
+    has_many = min(treated, controls) >= MANY_GROUPS or (
+        not controls and treated >= 2 * MANY_GROUPS
+    )
+    if has_many and study.trusted is result and not study.has_note(THIN):
+        yield Answer("fine", f"{text} That is enough for large-sample intervals.")
+    elif panel.clusters[0].codes is None:
         text += " The errors take rows as independent, so they allow no shocks to whole groups."
-        yield _Answer("attention", text)
-        return
-    call = f"did.coverage(formula, data, {result.method!r})"
-    if panel.design.is_absorbing:
+        yield Answer("attention", text)
+    elif study.moderated is result:
+        text += (
+            " The moderated intervals allow for so few, unless treated groups got noisier when "
+            "treatment began."
+        )
+        yield Answer("fine", text)
+    else:
+        why = f"With under {MANY_GROUPS} on a side"
+        if has_many:
+            why = "As few of them bear on some estimates"
+        yield _advice_for_few_groups(study, f"{text} {why}")
+
+
+def _advice_for_few_groups(study: Examined, opening: str) -> Answer:
+    panel = study.panel
+    if study.moderated is not None or (
+        study.method.takes("vcov", "moderated") and panel.n_clusters > MAX_REFITTED_CLUSTERS
+    ):
+        text = f"{opening}, the usual intervals can be much too narrow; report the moderated ones."
+        call = study.moderated_call
+    else:
+        text = f"{opening}, check by simulation that the intervals cover."
+        call = f"did.coverage(formula, data, {study.result.method!r})"
+    if panel.design.is_absorbing and not (panel.covariates or panel.effects):
         call += ", then did.few_groups(formula, data)"
-    text += f" With under {MANY_GROUPS} on a side, check by simulation that the intervals cover."
-    yield _Answer("attention", text, call)
+    return Answer("attention", text, call)
 
 
-_QUESTIONS: tuple[tuple[str, str, Callable[[Result, Panel], Iterator[_Answer]]], ...] = (
+_QUESTIONS: tuple[tuple[str, str, Callable[[Examined], Iterator[Answer]]], ...] = (
     ("1", "Which effect is estimated?", _estimand),
     ("2", "What does that assume?", _assumptions),
-    ("3a", "Are the leads small beside the effects?", _leads),
-    ("3a'", "Do they rule out a trend that would matter?", _power),
-    ("3b", "Is a more complex estimator needed?", _more_complex),
+    ("3a", "Are the leads small beside the effects?", pretrends.size_of_leads),
+    ("3a'", "Do they rule out a trend that would matter?", pretrends.power_of_leads),
+    ("3b", "Is a more complex estimator needed?", pretrends.need_for_more),
     ("3d", "Is treatment claimed to be as good as random?", _randomness),
     ("3e", "What else could explain the effect?", _threats),
     ("4a", "What is the design?", _design),
     ("4b", "Is the estimator robust to effects that vary?", _robustness),
-    ("4e", "Are there as many leads as effects?", _horizon),
+    ("4e", "Are there as many leads as effects?", pretrends.span_of_leads),
     ("4f", "Does past treatment matter?", _lags),
     ("5a", "Are the errors clustered?", _clustering),
     ("5b", "Are there enough groups?", _enough_groups),
