@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from did import api
+from did.data.panel import Panel
 from did.data.table import Table, factorize
 from did.data.terms import Scope
 from did.errors import DidError, Note
@@ -46,12 +47,20 @@ def spec_of(
 
 
 def fitted(
-    spec: Spec, data: Any, scope: Scope | None = None, notes: Iterable[Note] = (), **options: Any
+    spec: Spec,
+    data: Any,
+    scope: Scope | None = None,
+    notes: Iterable[Note] = (),
+    revise: Callable[[Panel], Panel] = lambda panel: panel,
+    **options: Any,
 ) -> Result:
-    """Fit with the options that are not None. ``notes`` tell what the translation did."""
+    """Fit with the options that are not None.
+
+    ``notes`` tell what the translation did, and ``revise`` applies a command's rules for its rows.
+    """
     spec = spec.with_options({name: value for name, value in options.items() if value is not None})
     panel, subgroups = api.prepare(spec, data, scope or {})
-    result = api.estimate(replace(panel, notes=(*notes, *panel.notes)), subgroups)
+    result = api.estimate(revise(replace(panel, notes=(*notes, *panel.notes))), subgroups)
     api.warn_of_losses(result.notes)
     return result
 

@@ -26,7 +26,11 @@ def read_stata(source: Source, labels: bool = False) -> pd.DataFrame:
         for name, label_set in zip(frame, label_sets, strict=True)
         if label_set in tables
     }
-    return assembled(columns, value_labels, labels)
+    table = assembled(columns, value_labels, labels)
+    # As time stamps, those that all fall at midnight could not be told from Stata's days.
+    styles = zip(frame, formats, strict=True)
+    table.attrs["clocks"] = [name for name, style in styles if re.match(r"%-?t[cC]", style)]
+    return table
 
 
 def _typed(column: pd.Series, style: str) -> pd.Series:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from did.data.panel import Panel, not_finite
 from did.data.table import Table
 from did.errors import DidError, Note
 from did.formula import FixedEffect
@@ -49,7 +51,21 @@ def fit(
     controls = map(quote, given.get("controls", ()))
     spec = spec_of(outcome, treatment, unit=unit, time=time, covariates=controls, effects=effects)
     panel = panel_option(Table(data), unit, time)
-    return fitted(spec, data, notes=notes, method=METHOD, panel=panel, **_our_options(given))
+    options = {"method": METHOD, "panel": panel, **_our_options(given)}
+    return fitted(spec, data, None, notes, _as_cell_means, **options)
+
+
+def _as_cell_means(panel: Panel) -> Panel:
+    """The command first averages finer rows by group and period, and sees only those means.
+
+    So a row with no treatment has no weight, and a share that is treated is a dose like any other.
+    """
+    if panel.index.is_grid:
+        return panel
+    panel = panel.drop(not_finite(panel.treatment), "missing", f"with no {panel.spec.treatment}")
+    if panel.design.kind == "fuzzy":
+        return replace(panel, design=replace(panel.design, kind="multi-valued"))
+    return panel
 
 
 def _check(given: Mapping[str, Any]) -> None:

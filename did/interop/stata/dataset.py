@@ -11,15 +11,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from did.data.table import Table, numbers
+from did.data.table import factorize, numbers
 from did.errors import DidError, Note, counted, listing
 from did.interop.fitting import WEIGHT
+from did.interop.stata import missing
+from did.interop.stata.dates import since_1960
 from did.interop.stata.expressions import evaluate
+from did.interop.stata.source import Source
 from did.interop.stata.syntax import Line, expand, legal_name
 from did.numerics import Array
 from did.results import Effects, Result
 
 _WEIGHTS = ("Weight", "AWeights", "PWeights", "IWeights", "FWeights")
+_NUMBERS = ("decimal", "boolean", "floating", "mixed-integer-float")
 
 # Averages a fit as one of estat's subcommands asks, within a window of event times.
 Average = Callable[[Result, str, Any], Effects]
@@ -29,49 +33,76 @@ Average = Callable[[Result, str, Any], Effects]
 class Dataset:
     """``sources`` maps Stata's names to the table's, and ``columns`` holds those read or made.
 
-    ``rows`` are the positions that are kept, ``panel`` is what xtset declared, ``fit`` the last
-    estimates, and ``average`` how estat averages them, if it can.
+    ``rows`` are the positions that are kept, and ``assigned`` the variables that lines have made or
+    changed. ``panel`` and ``delta`` are what xtset declared, ``fit`` is the last estimates, and
+    ``average`` how estat averages them, if it can.
     """
 
-    table: Table
+    source: Source
     sources: dict[str, str]
     rows: Array
     columns: dict[str, pd.Series] = field(default_factory=dict)
+    assigned: frozenset[str] = frozenset()
     notes: tuple[Note, ...] = ()
     panel: tuple[str, ...] = ()
+    delta: float = 1
     fit: Any = None
     average: Average | None = None
 
     @classmethod
     def of(cls, data: Any) -> Dataset:
-        table = Table(data)
-        sources = {}
-        for name in table.names:
+        source = Source(data)
+        sources: dict[str, str] = {}
+        for name in source.table.names:
             legal = legal_name(name)
-            sources[name if legal in table else legal] = name
-        return cls(table, sources, np.arange(table.n_rows))
+            sources[name if legal in source.table or legal in sources else legal] = name
+        return cls(source, sources, np.arange(source.table.n_rows))
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, name: str) -> pd.Series:
         if name not in self.columns:
-            column = self.table.column(self.sources[name], "a variable")
-            column = pd.Series(column.array.take(self.rows), name=name)
-            if isinstance(column.dtype, pd.PeriodDtype):
-                column = pd.Series(_since_1960(column), name=name)
-            elif column.dtype.kind not in "biufMm":  # to Stata, empty text is missing
-                column = column.mask(column.isin([""]))
-            self.columns[name] = column
+            column = self.source.table.column(self.sources[name], "a variable")
+            self.columns[name] = _as_in_stata(pd.Series(column.array.take(self.rows), name=name))
         return self.columns[name]
 
     def __setitem__(self, name: str, values: Any) -> None:
         self.columns[name] = pd.Series(np.broadcast_to(values, len(self)), name=name)
+        self.assigned |= {name}
 
     def numbers(self, name: str) -> Array:
         column = self[name]
-        is_date = column.dtype.kind == "M"
-        return _since_1960(column) if is_date else numbers(column, "a variable").astype(float)
+        if column.dtype.kind == "M":
+            return since_1960(column, self.source.is_clock(self.sources[name]))
+        return numbers(column, "a variable").astype(float)
+
+    def lettered(self, name: str) -> Array:
+        """Give the numbers, with a .dta file's .a to .z told apart from the plain dot."""
+        values = self.numbers(name)
+        if name in self.assigned or not np.isnan(values).any():
+            return values
+        ranks = self.source.missing_ranks(self.sources[name])[self.rows]
+        return np.where(np.isnan(values), missing.of_rank(ranks), values)
+
+    def order_of(self, name: str) -> Array:
+        """Number a variable's values in Stata's order, in which the missing ones come last."""
+        if self[name].dtype.kind == "f":
+            return np.asarray(
+                np.unique(missing.in_order(self.lettered(name)), return_inverse=True)[1]
+            )
+        codes, labels = factorize(self[name])
+        return np.where(codes < 0, len(labels), codes)
+
+    def sort(self, *names: str) -> None:
+        self._take(np.lexsort([self.order_of(name) for name in reversed(names)]))
+
+    def _take(self, positions: Array) -> None:
+        self.rows = self.rows[positions]
+        self.columns = {
+            name: column.take(positions).reset_index(drop=True)
+            for name, column in self.columns.items()
+        }
 
     def frame(self) -> pd.DataFrame:
         """Return every variable that has been named so far."""
@@ -86,7 +117,7 @@ class Dataset:
         names = self.names
         matches = [word] if word in names else [name for name in names if name.startswith(word)]
         if not word or not matches:
-            raise self.table.missing_column(word, "a variable")
+            raise self.source.table.missing_column(word, "a variable")
         if len(matches) > 1:
             raise DidError(f"{word} is an ambiguous abbreviation of {listing(matches)}.")
         return str(self[matches[0]].name)
@@ -120,7 +151,7 @@ class Dataset:
         column = self[self.variable(word)]
         if pd.api.types.infer_dtype(np.asarray(column.dropna().unique())) == "string":
             return np.array(column.astype(object).where(column.notna(), ""), dtype=str)
-        return self.numbers(str(column.name))
+        return self.lettered(str(column.name))
 
     def marked(self, line: Line) -> Array:
         """Mark the rows that meet the line's if and in."""
@@ -146,15 +177,12 @@ class Dataset:
             self.notes += (Note("missing", f"Dropped {counted(lost, 'row')} {why}.", lost),)
         else:
             self.notes += (Note("selection", f"Left out {counted(lost, 'row')} {why}."),)
-        self.rows = self.rows[rows]
-        self.columns = {
-            name: column[rows].reset_index(drop=True) for name, column in self.columns.items()
-        }
+        self._take(np.flatnonzero(rows))
 
     def make_numeric(self, *names: str) -> None:
         """Hold dates and the like as Stata's numbers, so that no formula reads them as factors."""
         for name in names:
-            self[name] = self.numbers(name)
+            self.columns[name] = pd.Series(self.numbers(name), name=name)
 
     def require(self, *names: str) -> None:
         """Drop the rows on which one of the variables is missing."""
@@ -189,13 +217,18 @@ class Dataset:
         return WEIGHT, kind
 
 
-def _since_1960(column: pd.Series) -> Array:
-    """Give dates the numbers that Stata holds: periods, days or milliseconds. Years are years."""
-    if column.dtype.kind == "M":
-        elapsed = column.dt.tz_localize(None) - pd.Timestamp("1960-01-01")
-        is_daily = (elapsed.dropna() == elapsed.dropna().dt.floor("D")).all()
-        return np.asarray(elapsed / pd.Timedelta(1, "D" if is_daily else "ms"), dtype=float)
-    origin = pd.Period("1960-01-01", column.dtype.freq)
-    value_in_1960 = 1960 if origin.freqstr.startswith("Y") else 0
-    offset = value_in_1960 - origin.ordinal
-    return np.where(column.isna(), np.nan, column.array.asi8 + float(offset))
+def _as_in_stata(column: pd.Series) -> pd.Series:
+    """Leave only numbers, time stamps and labels, of which empty text is missing."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return pd.Series(since_1960(column, is_clock=False), name=column.name)
+    if column.dtype.kind in "biufm" or isinstance(column.dtype, pd.DatetimeTZDtype):
+        return column
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = column.astype(object).where(column.notna(), None)
+    if column.dtype == object:
+        content = pd.api.types.infer_dtype(column, skipna=True)
+        if content in ("date", "datetime"):
+            return pd.to_datetime(column)
+        if content in _NUMBERS:
+            return pd.Series(numbers(column, "a variable"), name=column.name)
+    return column if column.dtype.kind == "M" else column.mask(column.isin([""]))

@@ -1,7 +1,7 @@
 """Evaluate Stata's expressions by their own grammar.
 
-A missing number is NaN. It is larger than any other, equal to itself and true, and arithmetic on
-it is missing. A missing string is empty.
+A missing number is larger than any other, equal to itself and true, and arithmetic on it gives the
+plain dot. A missing string is empty.
 """
 
 from __future__ import annotations
@@ -16,9 +16,12 @@ import numpy as np
 
 from did.errors import DidError, suggestion
 from did.formula.tokens import syntax_error
+from did.interop.stata import dates, missing
 from did.numerics import Array
 
-_TOKEN = re.compile(r'(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\w+|"[^"]*"|[=!~<>]=|\S')
+_TOKEN = re.compile(
+    rf'{dates.LITERAL}|\.[a-z]\b|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\w+|"[^"]*"|[=!~<>]=|\S'
+)
 _COMPARISONS: dict[str, Any] = {"==": operator.eq, "!=": operator.ne, "~=": operator.ne}
 _COMPARISONS |= {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
@@ -50,7 +53,7 @@ def _numeric(values: Array) -> Array:
 
 def _compare(symbol: str, left: Array, right: Array) -> Array:
     if not (_is_text(left) and _is_text(right)):
-        left, right = (np.where(np.isnan(_numeric(side)), np.inf, side) for side in (left, right))
+        left, right = (missing.in_order(_numeric(side)) for side in (left, right))
     return np.asarray(_COMPARISONS[symbol](left, right))
 
 
@@ -86,10 +89,13 @@ _ON_NUMBERS: dict[str, Callable[..., Any]] = {
     "mod": lambda x, y: np.where(y > 0, np.mod(x, y), np.nan),
     "round": lambda x, unit=1.0: np.where(unit == 0, x, np.floor(x / unit + 0.5) * unit),
     "float": lambda x: x.astype(np.float32),
+    **dates.FUNCTIONS,
 }
 _OF_ONE = {"abs": np.abs, "exp": np.exp, "ln": np.log, "log": np.log, "sqrt": np.sqrt}
 _OF_ONE |= {"floor": np.floor, "ceil": np.ceil, "int": np.trunc}
 _ON_ANY: dict[str, Callable[..., Any]] = {"missing": _missing, "mi": _missing, "inlist": _inlist}
+# These return an argument that is missing as it is, with its letter.
+_KEEP_LETTERS = ("cond", "floor", "ceil", "int", "round", "float")
 
 
 def _call(name: str, arguments: list[Array]) -> Array:
@@ -100,7 +106,8 @@ def _call(name: str, arguments: list[Array]) -> Array:
         if name in _ON_ANY:
             return np.asarray(_ON_ANY[name](*arguments))
         function = _ON_NUMBERS.get(name, lambda x: _OF_ONE[name](x))
-        return np.asarray(function(*map(_numeric, arguments)))
+        values = np.asarray(function(*map(_numeric, arguments)))
+        return values if name in _KEEP_LETTERS else missing.as_dots(values)
     except TypeError:
         raise DidError(f"{name}() has the wrong number of arguments") from None
 
@@ -109,7 +116,7 @@ def _stored(values: Array) -> Array:
     """Make numbers floats, and infinity missing."""
     if _is_text(values):
         return values
-    return np.where(np.isfinite(values), values, np.nan).astype(float)
+    return np.where(np.isinf(values), np.nan, values).astype(float)
 
 
 class _Parser:
@@ -149,7 +156,7 @@ class _Parser:
     def _operand(self) -> Array:
         token = self._take()
         if token == "-":
-            return -_numeric(self._expression(_NEGATION))
+            return missing.as_dots(-_numeric(self._expression(_NEGATION)))
         if token in ("!", "~"):
             return np.asarray(_numeric(self._expression(_NOT)) == 0)
         if token == "(":
@@ -158,8 +165,12 @@ class _Parser:
             return values
         if re.fullmatch(r'".*"', token):
             return np.array(token[1:-1])
+        if re.fullmatch(r"\.[a-z]?", token):
+            return missing.of_rank(missing.rank_of(token))
         if re.match(r"[0-9.]", token):
-            return np.array(np.nan if token == "." else float(token))
+            return np.array(float(token))
+        if re.fullmatch(dates.LITERAL, token):
+            return np.array(dates.literal(token))
         if not re.match(r"\w", token):
             raise DidError("expected a variable, a number or a function")
         if self._next == "(":

@@ -8,10 +8,11 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Sequence
-from itertools import combinations, product
+from itertools import chain, combinations, product
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from did.data.table import factorize
 from did.data.terms import MAX_COLUMNS
@@ -28,15 +29,16 @@ _OPERATOR = re.compile(r"(?:(c)|i?b(n|\d+|\(first\)|\(last\)|\(\d+\))|i?(\d+)|i)
 
 
 class Factor(NamedTuple):
-    """``base`` is "first", "last", "n" for none, or a level; ``level`` picks out a single one."""
+    """``base``, if set, is "first", "last", "n" for none, or a level. ``level`` picks out one."""
 
     name: str
     is_categorical: bool
-    base: str = "first"
+    base: str | None = None
     level: str | None = None
 
 
 Term = tuple[Factor, ...]
+Cell = tuple[tuple[str, Array], ...]  # a label and a column for each factor of a term
 
 
 def terms_of(data: Dataset, text: str, bare_is_categorical: bool = False) -> list[Term]:
@@ -50,7 +52,20 @@ def terms_of(data: Dataset, text: str, bare_is_categorical: bool = False) -> lis
         for size in range(1, len(sides) + 1):  # a##b is a, b and a#b
             for chosen in combinations(sides, size):
                 terms += [sum(crossed, ()) for crossed in product(*chosen)]
-    return list(dict.fromkeys(terms))
+    return list(dict.fromkeys(_with_shared_bases(terms)))
+
+
+def _with_shared_bases(terms: list[Term]) -> list[Term]:
+    """A base that is set once holds wherever the variable is a factor."""
+    bases: dict[str, str] = {}
+    for factor in chain(*terms):
+        if factor.base and bases.setdefault(factor.name, factor.base) != factor.base:
+            raise DidError(f"{factor.name} is given two base levels; set its base once.")
+
+    def based(factor: Factor) -> Factor:
+        return factor._replace(base=bases.get(factor.name)) if factor.is_categorical else factor
+
+    return [tuple(map(based, term)) for term in terms]
 
 
 def _products(data: Dataset, text: str, is_categorical: bool) -> list[Term]:
@@ -69,7 +84,7 @@ def _factors(data: Dataset, text: str, is_categorical: bool) -> list[Factor]:
     if match is None:
         return [Factor(name, is_categorical) for name in names]
     is_continuous, base, level = match.groups()
-    base = (base or "first").strip("()")
+    base = base and base.strip("()")
     return [Factor(name, not is_continuous, base=base, level=level) for name in names]
 
 
@@ -87,9 +102,12 @@ def variables_in(terms: Sequence[Term]) -> list[str]:
 
 def levels_of(data: Dataset, factor: Factor) -> tuple[Array, list[str], int | None]:
     """Return the rows' codes, the levels' labels, and the base's position among them."""
-    codes, values = factorize(data[factor.name])
+    column = data[factor.name]
+    if column.dtype.kind in "bM":  # to Stata, truth values and dates are numbers
+        column = pd.Series(data.numbers(factor.name), name=factor.name)
+    codes, values = factorize(column)
     labels = [show(value) for value in values]
-    named = factor.level or factor.base
+    named = factor.level or factor.base or "first"
     if named.isdigit() and named not in labels:
         raise DidError(f"{factor.name} never equals {named} in the sample.")
     positions = {"first": 0, "last": len(labels) - 1, "n": None}
@@ -109,12 +127,23 @@ def columns_of(data: Dataset, terms: Sequence[Term]) -> dict[str, Array]:
         _check_size(len(columns) + math.prod(map(len, parts)), len(data))
         cells = list(product(*parts))
         is_all_dummies = all(factor.is_categorical and not factor.level for factor in term)
-        if is_all_dummies and not any(omits_base):  # the constant stands in for the first cell
-            cells = cells[1:]
+        if is_all_dummies and not any(omits_base):
+            cells = _without_base_cell(data, term, cells)
         for cell in cells:
             labels, values = zip(*cell, strict=True)
             columns["#".join(labels)] = np.prod(values, axis=0)
     return columns
+
+
+def _without_base_cell(data: Dataset, term: Term, cells: list[Cell]) -> list[Cell]:
+    """The constant stands in for the cell in which every factor is at its base."""
+    position = 0
+    for factor in term:
+        _, labels, base = levels_of(data, factor)
+        if base is None:
+            return cells
+        position = position * len(labels) + base
+    return [*cells[:position], *cells[position + 1 :]]
 
 
 def _variables_of(term: Term, but: Factor | None = None) -> frozenset[tuple[str, bool]]:

@@ -62,6 +62,11 @@ def run(line: Line, data: Dataset) -> Result:
     weights, _ = data.weight(line, "aweight", "iweight")
     if "horizons" in options and ("allhorizons" in options or min(options["horizons"]) < 0):
         raise DidError("Give allhorizons, or horizons() from 0 on; pretrends() gives the leads.")
+    if data.delta != 1 and data.panel[1:] == (time,):
+        raise DidError(
+            "did_imputation would count horizons in steps of xtset's delta(), which is not "
+            f"supported. Drop delta(), and give the horizons in units of {time}."
+        )
     cohort = _cohort(data, cohort, time, options.get("shift"))
     effects, terms = _first_stage(options, individual, time)
     covariates = covariates_of(data, terms)

@@ -10,6 +10,7 @@ from did.errors import DidError
 from did.interop.stata.assignment import assignment_of
 from did.interop.stata.command import Command
 from did.interop.stata.dataset import Dataset
+from did.interop.stata.missing import as_dots
 from did.interop.stata.options import read, refuse_options
 from did.interop.stata.syntax import Line
 from did.numerics import Array
@@ -24,9 +25,10 @@ def run(line: Line, data: Dataset) -> None:
         raise DidError("Of egen's functions, min(), max(), mean() and group() are supported.")
     function, argument = match.groups()
     if function == "group":
-        data[assignment.name] = _group_numbers(line, data, argument)
+        values = _group_numbers(line, data, argument)
     else:
-        data[assignment.name] = _statistic(line, data, function, argument)
+        values = _statistic(line, data, function, argument)
+    data[assignment.name] = assignment.stored(values)
 
 
 def _group_numbers(line: Line, data: Dataset, varlist: str) -> Array:
@@ -41,8 +43,8 @@ def _statistic(line: Line, data: Dataset, function: str, expression: str) -> Arr
     names = read(line.command, line.options, data, {"by": Dataset.varlist}).get("by", [])
     marked = data.marked(line)
     values = pd.Series(data.evaluate(expression)).where(marked)
-    groups = values.groupby([marked, *(data[name] for name in names)], dropna=False, observed=True)
-    return groups.transform(function).to_numpy()
+    groups = values.groupby([marked, *map(data.order_of, names)])
+    return as_dots(groups.transform(function).to_numpy())
 
 
 COMMAND = Command(name="egen", run=run, role="statement")

@@ -15,7 +15,7 @@ def run(line: Line, data: Dataset) -> None:
     refuse_options(line, data)
     assignment = assignment_of(line, data, is_new=True)
     values = np.where(data.marked(line), data.evaluate(assignment.expression), np.nan)
-    data[assignment.name] = np.trunc(values) if assignment.is_whole else values
+    data[assignment.name] = assignment.stored(values)
 
 
 COMMAND = Command(name="Generate", run=run, role="statement")

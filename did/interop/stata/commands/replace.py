@@ -15,7 +15,8 @@ def run(line: Line, data: Dataset) -> None:
     refuse_options(line, data)
     assignment = assignment_of(line, data, is_new=False)
     marked, values = data.marked(line), data.evaluate(assignment.expression)
-    data[assignment.name] = np.where(marked, values, data.numbers(assignment.name))
+    values = np.where(marked, values, data.lettered(assignment.name))
+    data[assignment.name] = assignment.stored(values)
 
 
 COMMAND = Command(name="replace", run=run, role="statement")
