@@ -13,8 +13,9 @@ from did.data.arrangement import Arrangement, arrange
 from did.data.cohorts import Cohorts, check_agreement, read_cohorts, uncertain_dates
 from did.data.design import Design, absorbing, recognize
 from did.data.panel import SWAPPED, Clustering, Effect, Panel, not_finite
+from did.data.stored import Stored, are_codes
 from did.data.table import Table, factorize, levels, numbers
-from did.data.terms import Scope, covariate_columns, missing_inputs, single_term
+from did.data.terms import Scope, Terms, covariate_columns, missing_inputs, single_term
 from did.errors import DidError, Note, counted
 from did.formula import Spec
 from did.formula.parser import column_names, term_list
@@ -57,6 +58,7 @@ def load(spec: Spec, data: Any, scope: Scope) -> tuple[Panel, Subgroups]:
         present=reader.arrange.present,
         columns=reader.columns,
         other_treatments=reader.other_treatments(),
+        stored=reader.stored(),
     )
     subgroups = reader.subgroups()
     for why, rows in reader.unusable.items():
@@ -100,6 +102,10 @@ class _Reader:
             )
         self.unusable: dict[str, Array] = {}
         self.lacking_covariates: dict[str, Array] = {}
+        self.factors: dict[str, pd.Index | pd.Series] = {
+            spec.unit: self.index.units,
+            spec.time: self.index.timeline.labels,
+        }
 
     def _arrangement(self) -> Arrangement:
         unit = self.table.column(self.spec.unit, "the unit")
@@ -119,6 +125,7 @@ class _Reader:
         if name == self.spec.time:
             return self.index.period, self.index.timeline.labels
         codes, labels = levels(self.table.column(name, role))
+        self.factors[name] = labels
         codes = self.index.squeeze(self.arrange(codes))
         if across.anywhere(codes.min() < 0):
             self.unusable[f"with no {name}"] = codes < 0
@@ -184,6 +191,9 @@ class _Reader:
         if not self.spec.covariates:
             return {}
         columns = covariate_columns(self.spec.covariates, self.table, self.scope)
+        for name in Terms(self.spec.covariates, "a covariate", self.table, self.scope).columns:
+            if name not in columns:
+                self.factors.setdefault(name, self.table.column(name, "a covariate"))
         arranged = {
             name: self.index.squeeze(self.arrange(values)).astype(float, copy=False)
             for name, values in columns.items()
@@ -269,6 +279,11 @@ class _Reader:
     def _is_nested(self, inner: Clustering, outer: Clustering) -> bool:
         present = self.index.full(self.arrange.present)
         return is_nested(*(self.index.full(np.asarray(c.codes))[present] for c in (inner, outer)))
+
+    def stored(self) -> Stored:
+        """Describe the columns, once the covariates, effects and clusters have been read."""
+        uncoded = frozenset(name for name, values in self.factors.items() if not are_codes(values))
+        return Stored(types=self.table.types(), uncoded=uncoded)
 
     def subgroups(self) -> Subgroups:
         name = self.spec.option("by")

@@ -11,6 +11,7 @@ import pandas as pd
 from did.data.cohorts import Cohorts
 from did.data.design import Design
 from did.data.index import RowIndex
+from did.data.stored import Stored
 from did.errors import DidError, Note, counted, listing
 from did.formula import FixedEffect, Spec
 from did.numerics import Array, across
@@ -76,6 +77,7 @@ class Panel:
     # ``used`` before the rows that lack a covariate were dropped, and the notes of that.
     wider: tuple[Array, tuple[Note, ...]] | None = None
     lacks_treatments: bool = False  # whether rows were dropped because their treatment is missing
+    stored: Stored = field(default_factory=Stored)
 
     @property
     def cohorts(self) -> Cohorts:

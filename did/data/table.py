@@ -46,6 +46,16 @@ class Table:
     def __contains__(self, name: str) -> bool:
         return _composed(name) in self._keys
 
+    def types(self) -> dict[str, str]:
+        """Call each column a "number", a "category" or "other", without reading its values."""
+        if isinstance(self._frame, pd.DataFrame):
+            index = self._frame.index
+            dtypes = dict(index.dtypes.items()) if index.nlevels > 1 else {index.name: index.dtype}
+            dtypes |= self._frame.dtypes.items()
+            return {name: _pandas_type(dtypes[key]) for name, key in self._keys.items()}
+        schema = self._frame.schema
+        return {name: _narwhals_type(schema[key]) for name, key in self._keys.items()}
+
     def missing_column(self, name: str, role: str) -> DidError:
         hint = suggestion(name, self._keys) or f" The columns are {listing(self._keys, 12)}."
         return DidError(f"The data have no column {name!r} ({role}).{hint}")
@@ -72,6 +82,20 @@ class Table:
 def _composed(name: object) -> str:
     """An accent may be stored as part of its letter or after it; both are the same name."""
     return unicodedata.normalize("NFC", str(name))
+
+
+def _pandas_type(dtype: Any) -> str:
+    if isinstance(dtype, pd.CategoricalDtype):
+        return "category"
+    return "number" if dtype.kind in "biuf" else "other"
+
+
+def _narwhals_type(dtype: Any) -> str:
+    import narwhals
+
+    if dtype in (narwhals.Categorical, narwhals.Enum):
+        return "category"
+    return "number" if dtype.is_numeric() or dtype == narwhals.Boolean else "other"
 
 
 def _through_narwhals(data: Any) -> Any:

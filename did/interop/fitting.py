@@ -23,6 +23,7 @@ from did.results import Result
 COHORT = "did_cohort"
 TREATED = "did_treated"
 EVENT = "did_event"
+PERIOD = "did_period"
 WEIGHT = "did_weight"
 
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from did.errors import DidError, Note
-from did.interop.fitting import COHORT, WEIGHT
-from did.interop.writing import require
+from did.interop.fitting import COHORT, EVENT, PERIOD, TREATED, WEIGHT
+from did.interop.writing import named_columns, require, require_numbers
 from did.report.page import Page, Section
 from did.results import Effects, Result
 from did.results.call import Call
@@ -40,11 +40,16 @@ class Counterpart:
 
 @dataclass(frozen=True, kw_only=True)
 class Program:
-    """``coefficients`` lays out any regression, from its outcome, its rows and alpha."""
+    """``coefficients`` lays out any regression, from its outcome, its rows and alpha.
+
+    ``prepare`` refuses the columns that the program cannot name, and gives the lines that recode
+    those that it cannot use, with the call as it is after them.
+    """
 
     name: str
     counterparts: Sequence[Counterpart]
     coefficients: Callable[[str, pd.DataFrame, float], Section]
+    prepare: Callable[[Call], tuple[list[str], Call]] = lambda call: ([], call)
 
     def code(self, call: Call) -> str:
         counterparts = [command for command in self.counterparts if command.method == call.method]
@@ -57,7 +62,8 @@ class Program:
         try:
             write = _writer_among(counterparts, call)
             _require_the_users_table(call)
-            return "\n".join(write(call))
+            lines, call = self.prepare(call)
+            return "\n".join([*lines, *write(call)])
         except DidError as reason:
             raise DidError(f"There is no equivalent {self.name} command: {reason}.") from None
 
@@ -132,9 +138,14 @@ def _writer_among(commands: Sequence[Counterpart], call: Call) -> Callable[[Call
 def _require_the_users_table(call: Call) -> None:
     """Written code runs once, on all rows of the user's table, and on its own columns."""
     is_derived = call.options.get("cohort") == COHORT or call.options.get("weights") == WEIGHT
+    types = call.stored.types
+    is_derived |= any(types.get(name) == "derived" for name in named_columns(call))
     require(
         not is_derived and "selection" not in call.note_kinds,
         "this fit came from a line whose if, in or derived variables it does not keep",
     )
     require(call["by"] is None, "by= has no counterpart; fit each subgroup on its own")
     require(call.has_numeric_time, f"{call.spec.time} must first be recoded as numbers")
+    require_numbers(call, call.options.get("weights"))
+    for name in (COHORT, TREATED, EVENT, PERIOD):
+        require(name not in types, f"the code makes a column {name}, so first rename yours")

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from did.data.panel import Panel
+from did.data.panel import Panel, not_finite
+from did.data.stored import Stored
 from did.engines import METHODS
 from did.formula import Spec
 from did.inference.cells import CellModel, Cells
@@ -39,6 +40,7 @@ class Call:
     events, references : the event times that were estimated, and those that they are measured from.
     lacks_treatments : whether rows were dropped because their treatment is missing.
     cohorts_are_periods : whether no period is negative, and every adoption up to the last is one.
+    periods, cohorts : the points in time, and the dates of adoption. 0.1.0 stored neither.
     """
 
     spec: Spec
@@ -56,6 +58,9 @@ class Call:
     has_cohort_at_zero: bool
     lacks_treatments: bool
     cohorts_are_periods: bool
+    periods: tuple[float, ...] = ()
+    cohorts: tuple[float, ...] = ()
+    stored: Stored = field(default_factory=Stored)
     request: Request = field(default_factory=Request)
 
     @classmethod
@@ -81,8 +86,11 @@ class Call:
             references=tuple(np.unique(cells.event[cells.reference]).tolist()),
             note_kinds=frozenset(note.kind for note in panel.notes),
             has_cohort_at_zero=bool(cohorts and 0 in cohorts.dates),
-            lacks_treatments=panel.lacks_treatments,
+            lacks_treatments=panel.lacks_treatments or _has_people_without_treatment(panel),
             cohorts_are_periods=bool(points[0] >= 0 and adopt_in_periods),
+            periods=tuple(points.tolist()),
+            cohorts=tuple(cohorts.dates[:-1].tolist()) if cohorts else (),
+            stored=panel.stored,
         )
 
     def __getitem__(self, option: str) -> Any:
@@ -106,3 +114,10 @@ class Call:
     @property
     def n_effects(self) -> int:
         return sum(event >= 0 for event in self.events)
+
+
+def _has_people_without_treatment(panel: Panel) -> bool:
+    treatment = panel.design.treatment
+    if panel.index.is_grid or treatment is None:
+        return False
+    return bool(np.any(not_finite(treatment) & panel.used))

@@ -60,15 +60,25 @@ class Tabled:
             for (name, rows), sample in zip(parts.items(), context.samples, strict=True)
         ]
 
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
+    def _at_level(self, alpha: float) -> Tabled:
+        """Return the same estimates with intervals of another level."""
+        raise TypeError(f"{type(self).__name__} has no intervals")
+
+    def _stacked_terms(self) -> pd.DataFrame:
         frames = []
         for column in self._table_columns():
             suffix = f", {column.subgroup}" if column.subgroup else ""
             frames.append(column.terms.add_suffix(suffix, axis=0))
-        frame = pd.concat(frames)[list(COLUMNS)]
-        ends = ["ci95l", "ci95u"] if self._context.alpha == 0.05 else ["conf_low", "conf_high"]
-        return frame.set_axis(["b", "se", "t", "p", *ends], axis=1)
+        return pd.concat(frames)[list(COLUMNS)]
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
+        frame = self._stacked_terms().rename(columns=names)
+        for level, alpha in ((95, 0.05), (90, 0.1)):
+            terms = self._at_level(alpha)._stacked_terms()
+            frame[[f"ci{level}l", f"ci{level}u"]] = terms[["conf_low", "conf_high"]].to_numpy()
+        return frame
 
     @property
     def __maketables_depvar__(self) -> str:

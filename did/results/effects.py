@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -290,6 +290,9 @@ class Effects(Displayed, Tabled, StatsmodelsNames):
         if self._call:  # a window may hide them from the rows
             return self._call.references
         return list(self._rows.keys["event"][self._rows.reference].unique())
+
+    def _at_level(self, alpha: float) -> Effects:
+        return replace(self, _context=replace(self._context, alpha=alpha))
 
     def _base_of_leads(self) -> str:
         if self._references:

@@ -288,6 +288,9 @@ class Result(Displayed, Tabled, StatsmodelsNames):
             terms.append(self.coefficients)
         return terms
 
+    def _at_level(self, alpha: float) -> Result:
+        return replace(self, _context=replace(self._context, alpha=alpha), _aggregations={})
+
     def _base_of_leads(self) -> str:
         return self._main._base_of_leads()
 

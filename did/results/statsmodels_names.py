@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from types import SimpleNamespace
 from typing import Any
 
 import pandas as pd
 
+from did.data.timeline import show
 from did.inference.intervals import inference_columns
 from did.results.checks import checked_alpha
 from did.results.context import working
@@ -42,6 +44,15 @@ class StatsmodelsNames:
     def pvalues(self) -> pd.Series:
         """The p-values."""
         return self._series("p_value")
+
+    @property
+    def model(self) -> SimpleNamespace:
+        """The outcome's and the rows' names, where statsmodels' ``summary_col`` looks for them."""
+        index = self.params.index
+        rows = index.to_frame(index=False).astype(object).itertuples(index=False)
+        labels = [f"{key} " if key not in (None, "term") else "" for key in index.names]
+        names = [", ".join(map(str.__add__, labels, map(show, row))) for row in rows]
+        return SimpleNamespace(endog_names=self._main._context.outcome, exog_names=names)
 
     def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
         """Return pointwise intervals, at the fit's level unless ``alpha`` gives another."""

@@ -6,15 +6,21 @@ import json
 import re
 from typing import Any
 
-from did.formula.tokens import quote
+from did.data.timeline import show
+from did.errors import DidError
+from did.formula import FixedEffect
+from did.formula.terms import respell
 from did.interop.fitting import COHORT, EVENT, TREATED
 from did.interop.writing import (
     column,
     has_treatment_column,
     numeric_never_codes,
+    outcome_name,
     require,
     require_cohorts,
     require_defaults,
+    require_known_units,
+    treatment_name,
 )
 from did.results.call import Call
 
@@ -26,6 +32,12 @@ _PYTHON_ONLY = re.compile(
 )
 _OTHER_MEANING = re.compile(r"%|//|~|\[|(^|[+:*] ?)\([^()]*\)\^")
 _SMALL_SAMPLE = {"all": 'K.fixef = "full"', "none": "K.adj = FALSE, G.adj = FALSE"}
+_NUMPY = re.compile(r"(np|numpy)(\.\w+)?|True|False")
+_SYNTACTIC = re.compile(r"(?:[^\W\d_]|\.(?!\d))[\w.]*")
+_RESERVED = re.compile(
+    r"if|else|repeat|while|function|for|in|next|break|TRUE|FALSE|NULL|Inf|NaN"
+    r"|NA(_(integer|real|complex|character)_)?|\.\.[.\d]\d*"
+)
 
 FIXEST_VCOVS = ("cluster", "hetero", "iid")
 
@@ -51,31 +63,71 @@ def literal(value: Any) -> str:
     return value if isinstance(value, Code) else json.dumps(value, ensure_ascii=False)
 
 
+def quote(name: str) -> str:
+    """Spell a column's name in R's code."""
+    if _SYNTACTIC.fullmatch(name) and not _RESERVED.fullmatch(name):
+        return name
+    escaped = re.sub(r"[`\\]", r"\\\g<0>", name)
+    return f"`{escaped}`"
+
+
 def in_frame(name: str) -> str:
     return f"df${quote(name)}"
 
 
 def covariates(call: Call) -> str:
-    text = " + ".join(call.spec.covariates)
-    text = re.sub(r"""\bQ\(["'](.*?)["']\)""", r"`\1`", text)
-    text = re.sub(r"\bC\(([^(),]+)(,[^()]*(\([^()]*\))?)?\)", r"factor(\1)", text)
-    is_python_only = _PYTHON_ONLY.search(text)
+    # The columns are masked by numbers while the rest is translated, so no name is taken for code.
+    names: list[str] = []
+
+    def masked(name: str, is_quoted: bool) -> str:
+        if name not in call.stored.types and _NUMPY.fullmatch(name):
+            return name
+        names.append(name)
+        return f"_{len(names) - 1}_"
+
+    written = " + ".join(call.spec.covariates)
+    text = _in_r(" + ".join(respell(term, masked) for term in call.spec.covariates))
+    refusal = f"{written} would not mean the same in R, and must first be made columns"
+
+    def restored(match: re.Match[str]) -> str:
+        name, types = names[int(match[1])], call.stored.types
+        if name in ("TRUE", "FALSE") and name not in types:
+            return name
+        require(name in types or not types, refusal)  # R has no variable of the caller's
+        # A table that reaches R through a text file has lost its categories.
+        if types.get(name) == "category" and not match.string.endswith("factor(", 0, match.start()):
+            return f"factor({quote(name)})"
+        return quote(name)
+
+    if text is None:
+        raise DidError(refusal)
+    return re.sub(r"\b_(\d+)_\b", restored, text)
+
+
+def _in_r(terms: str) -> str | None:
+    """Translate a sum of terms, or return None if R would read it differently."""
+    text = re.sub(r"\bC\(([^(),]+)(,[^()]*(\([^()]*\))?)?\)", r"factor(\1)", terms)
+    if _PYTHON_ONLY.search(text):
+        return None
     text = re.sub(r"\b(np|numpy)\.", "", text).replace("**", "^")
-    unquoted = re.sub(r"`[^`]*`", "x", text)
-    functions = set(re.findall(r"([\w.]+)\(", unquoted))
-    is_alike = functions <= _FUNCTIONS and not (is_python_only or _OTHER_MEANING.search(unquoted))
-    require(is_alike, f"{text} would not mean the same in R, and must first be made columns")
-    text = re.sub(r"\bbs\(", "splines::bs(", text)
-    return text.replace("{", "I(").replace("}", ")")
+    if _OTHER_MEANING.search(text) or set(re.findall(r"([\w.]+)\(", text)) - _FUNCTIONS:
+        return None
+    return re.sub(r"\bbs\(", "splines::bs(", text).replace("{", "I(").replace("}", ")")
 
 
 def fixed_effects(call: Call) -> str:
+    require_known_units(call)
     spec, effects = call.spec, []
     if not any(term.columns == (spec.unit,) for term in spec.fixed_effects):
         effects.append(quote(spec.unit))
     if not any(spec.time in term.columns for term in spec.fixed_effects):
         effects.append(quote(spec.time))
-    return " + ".join([*effects, *map(str, spec.fixed_effects)])
+    return " + ".join([*effects, *map(_fixed_effect, spec.fixed_effects)])
+
+
+def _fixed_effect(term: FixedEffect) -> str:
+    levels = "^".join(map(quote, term.columns))
+    return f"{levels}[{quote(term.slope)}]" if term.slope else levels
 
 
 def first_stage_formula(call: Call) -> Code:
@@ -104,7 +156,7 @@ def cohort_column(call: Call) -> tuple[list[str], str]:
 def treatment_column(call: Call) -> tuple[list[str], str]:
     """Return the lines that make the treatment column, if that takes any, and its name."""
     if has_treatment_column(call):
-        return [], column(call.spec.treatment)
+        return [], treatment_name(call)
     lines, cohort = cohort_column(call)
     date, time = in_frame(cohort), in_frame(call.spec.time)
     return [*lines, f"{in_frame(TREATED)} <- as.numeric({date} != 0 & {time} >= {date})"], TREATED
@@ -124,7 +176,7 @@ def event_column(call: Call) -> list[str]:
 
 
 def references(call: Call) -> str:
-    return ", ".join(f"{event:g}" for event in call.references)
+    return ", ".join(map(show, call.references))
 
 
 def fixest_fit(call: Call, regressor: str) -> str:
@@ -136,7 +188,7 @@ def fixest_fit(call: Call, regressor: str) -> str:
     correction = _SMALL_SAMPLE.get(call["small_sample"])
     return function_call(
         "fixest::feols",
-        fml=Code(f"{quote(column(call.spec.outcome))} ~ {right} | {fixed_effects(call)}"),
+        fml=Code(f"{quote(outcome_name(call))} ~ {right} | {fixed_effects(call)}"),
         data=FRAME,
         weights=Code(f"~ {quote(call['weights'])}") if call["weights"] else None,
         vcov=vcov,

@@ -18,7 +18,7 @@ from did.inference.wald import JointTest
 from did.interop.fitting import alpha_of, fitted, panel_option, spec_of
 from did.interop.layout import Format, formatted, table
 from did.interop.shared.switchers import count, estimate_columns
-from did.interop.writing import numeric_column, require, require_defaults
+from did.interop.writing import numeric_column, require, require_defaults, require_known_units
 from did.report.page import Page, Section
 from did.results import Result
 from did.results.call import Call
@@ -146,6 +146,11 @@ def _require_writable(call: Call) -> None:
         "its bootstrap is that of vcov='bootstrap'",
     )
     require(not (call["paths"] or 0) % 1, "its by_path takes a number of paths")
+    require_known_units(call)
+    require("fuzzy" not in call.note_kinds, "first drop the groups that start partly treated")
+    require(
+        call["panel"] or not call.lacks_treatments, "first drop the rows whose treatment is missing"
+    )
 
 
 def lay_out(call: Call, result: Result, number: Format) -> Page:

@@ -19,9 +19,8 @@ from did.formula.tokens import syntax_error
 from did.interop.stata import dates, missing
 from did.numerics import Array
 
-_TOKEN = re.compile(
-    rf'{dates.LITERAL}|\.[a-z]\b|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\w+|"[^"]*"|[=!~<>]=|\S'
-)
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\.[a-z]\b"
+_TOKEN = re.compile(rf'{dates.LITERAL}|{_NUMBER}|\w+|"[^"]*"|[=!~<>]=|\S')
 _COMPARISONS: dict[str, Any] = {"==": operator.eq, "!=": operator.ne, "~=": operator.ne}
 _COMPARISONS |= {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}

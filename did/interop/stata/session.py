@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from did.errors import DidError, suggestion
@@ -9,6 +10,7 @@ from did.interop.stata.command import Command
 from did.interop.stata.commands import COMMANDS
 from did.interop.stata.dataset import Dataset
 from did.interop.stata.syntax import Line, expand, lines_of
+from did.results import Result
 
 
 def stata(command: str, data: Any) -> Any:
@@ -54,7 +56,14 @@ def _estimate(command: Command, line: Line, dataset: Dataset) -> Any:
     output = command.run(line, sample)
     dataset.fit = output if sample.fit is None else sample.fit
     dataset.average = command.average
-    return output
+    return _with_origins(output, sample) if isinstance(output, Result) else output
+
+
+def _with_origins(result: Result, sample: Dataset) -> Result:
+    """Record which variables are not the table's own, so that no code is written on them."""
+    call = result._call
+    types = call.stored.types | dict.fromkeys(sample.assigned, "derived")
+    return replace(result, _call=replace(call, stored=replace(call.stored, types=types)))
 
 
 def _follow(command: Command, line: Line, dataset: Dataset) -> Any:

@@ -8,10 +8,7 @@ import numpy as np
 
 from did.data.timeline import show
 from did.errors import DidError
-from did.interop.layout import (
-    formatted,
-    table,
-)
+from did.interop.layout import formatted, table
 from did.interop.program import Counterpart
 from did.interop.r.arguments import chosen, listed, refusing
 from did.interop.r.functions.att_gt import (

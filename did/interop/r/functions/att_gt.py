@@ -12,23 +12,13 @@ from did.data.table import Table
 from did.data.timeline import show
 from did.errors import DidError, warn
 from did.interop.fitting import fitted, spec_of
-from did.interop.layout import (
-    formatted,
-    shows_band,
-    table,
-)
+from did.interop.layout import formatted, shows_band, table
 from did.interop.program import Counterpart
 from did.interop.r.arguments import chosen, listed, refusing, terms_of
 from did.interop.r.layout import number
-from did.interop.r.writing import (
-    FRAME,
-    Code,
-    cohort_column,
-    covariates,
-    function_call,
-)
+from did.interop.r.writing import FRAME, Code, cohort_column, covariates, function_call
 from did.interop.shared.att_gt import require_plain_cells
-from did.interop.writing import column, require, require_defaults
+from did.interop.writing import outcome_name, require, require_defaults
 from did.report.numbers import level
 from did.report.page import Page, Section
 from did.results import Result
@@ -108,7 +98,7 @@ def write(call: Call) -> list[str]:
     control_groups = {ours: theirs for theirs, ours in _CONTROLS.items()}
     fit = function_call(
         "did::att_gt",
-        yname=column(spec.outcome),
+        yname=outcome_name(call),
         tname=spec.time,
         idname=spec.unit if call["panel"] else None,
         gname=cohort,
@@ -143,6 +133,9 @@ def _require_writable(call: Call) -> None:
         f"R's did has nothing like control={call['control']!r}",
     )
     require_defaults(call, "R's did", sizes="cohort")
+    require(
+        min(call.cohorts, default=1) > 0, "R's did needs positive cohorts; first shift the periods"
+    )
     require(call["multiplier"] == "rademacher", "R's did draws only Rademacher multipliers")
 
 

@@ -9,7 +9,6 @@ import pandas as pd
 from did.api import caller_scope
 from did.data.table import Table, numbers
 from did.errors import DidError
-from did.formula.tokens import quote
 from did.interop.fitting import COHORT, EVENT, TREATED, fitted, panel_option, spec_of
 from did.interop.program import Counterpart
 from did.interop.r.arguments import first_stage_of, interaction, refusing
@@ -20,11 +19,12 @@ from did.interop.r.writing import (
     event_column,
     first_stage_formula,
     function_call,
+    quote,
     treatment_column,
 )
 from did.interop.shared.did2s import require_plain_stages
 from did.interop.shared.first_stage import cohorts_from_events, two_way, unit_and_time
-from did.interop.writing import column, require
+from did.interop.writing import outcome_name, require
 from did.report.page import Page
 from did.results import Result
 from did.results.call import Call, Request
@@ -114,7 +114,7 @@ def _fit(call: Call, treatment: str, second_stage: str) -> str:
     return function_call(
         "did2s::did2s",
         data=FRAME,
-        yname=column(call.spec.outcome),
+        yname=outcome_name(call),
         first_stage=first_stage_formula(call),
         second_stage=Code(f"~ {second_stage}"),
         treatment=treatment,

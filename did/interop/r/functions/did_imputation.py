@@ -13,22 +13,13 @@ from did.data.timeline import show
 from did.errors import DidError
 from did.formula.tokens import quote
 from did.interop.fitting import fitted, panel_option, spec_of
-from did.interop.layout import (
-    formatted,
-    static_and_dynamic,
-    table,
-)
+from did.interop.layout import formatted, static_and_dynamic, table
 from did.interop.program import Counterpart
 from did.interop.r.arguments import first_stage_of, listed, refusing
 from did.interop.r.layout import number
-from did.interop.r.writing import (
-    FRAME,
-    cohort_column,
-    first_stage_formula,
-    function_call,
-)
+from did.interop.r.writing import FRAME, cohort_column, first_stage_formula, function_call
 from did.interop.shared.first_stage import two_way, unit_among
-from did.interop.writing import column, require, require_defaults
+from did.interop.writing import outcome_name, require, require_defaults
 from did.report.page import Page
 from did.results import Result
 from did.results.call import Call, Request
@@ -105,7 +96,7 @@ def write(call: Call) -> list[str]:
         function_call,
         "didimputation::did_imputation",
         data=FRAME,
-        yname=column(call.spec.outcome),
+        yname=outcome_name(call),
         gname=cohort,
         tname=call.spec.time,
         idname=call.spec.unit,

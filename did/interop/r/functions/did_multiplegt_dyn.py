@@ -10,15 +10,9 @@ from did.errors import DidError
 from did.interop.program import Counterpart
 from did.interop.r.arguments import listed, refusing
 from did.interop.r.layout import number
-from did.interop.r.writing import (
-    FRAME,
-    Code,
-    function_call,
-    literal,
-    treatment_column,
-)
+from did.interop.r.writing import FRAME, Code, function_call, literal, treatment_column
 from did.interop.shared import did_multiplegt_dyn as shared
-from did.interop.writing import column, columns
+from did.interop.writing import columns, outcome_name
 from did.results import Result
 from did.results.call import Call
 
@@ -97,7 +91,7 @@ def write(call: Call) -> list[str]:
     fit = function_call(
         "DIDmultiplegtDYN::did_multiplegt_dyn",
         df=FRAME,
-        outcome=column(call.spec.outcome),
+        outcome=outcome_name(call),
         group=call.spec.unit,
         time=call.spec.time,
         treatment=treatment,

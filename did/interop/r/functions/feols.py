@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from did.formula.tokens import quote
 from did.interop.fitting import EVENT, TREATED
-from did.interop.layout import (
-    two_regressions,
-    with_covariates,
-)
+from did.interop.layout import two_regressions, with_covariates
 from did.interop.program import Counterpart
 from did.interop.r.layout import fixest_page, fixest_rows
 from did.interop.r.writing import (
     FIXEST_VCOVS,
     event_column,
     fixest_fit,
+    quote,
     references,
     treatment_column,
 )

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from did.formula.tokens import quote
 from did.interop.fitting import COHORT
-from did.interop.layout import (
-    with_covariates,
-)
+from did.interop.layout import with_covariates
 from did.interop.program import Counterpart
 from did.interop.r.layout import fixest_page, fixest_rows
 from did.interop.r.writing import (
@@ -14,6 +11,7 @@ from did.interop.r.writing import (
     cohort_column,
     fixest_fit,
     in_frame,
+    quote,
     references,
 )
 from did.interop.writing import require, require_defaults
@@ -32,6 +30,10 @@ def write(call: Call) -> list[str]:
     # To sunab, the never treated are a cohort that is no period, which 0 may be.
     source, late = in_frame(cohort), f"max({in_frame(call.spec.time)}, na.rm = TRUE) + 1000"
     lines.append(f"{in_frame(COHORT)} <- ifelse({source} == 0, {late}, {source})")
+    if "always treated" in call.note_kinds:
+        start = f"min({in_frame(call.spec.time)}, na.rm = TRUE)"
+        lines.append("# sunab would count the always treated among the controls")
+        lines.append(f"{in_frame(COHORT)}[{in_frame(COHORT)} <= {start}] <- NA")
     term = f"sunab({COHORT}, {quote(call.spec.time)}, ref.p = c({references(call)}))"
     return [*lines, f"fit <- {fixest_fit(call, term)}", "fit", 'summary(fit, agg = "att")']
 

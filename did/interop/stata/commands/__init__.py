@@ -28,6 +28,7 @@ from did.interop.stata.commands import (
     xtset,
 )
 from did.interop.stata.layout import coefficients
+from did.interop.stata.writing import prepare
 
 COMMANDS = (
     csdid.COMMAND,
@@ -56,4 +57,4 @@ COMMANDS = (
     keep.COMMAND,
 )
 
-STATA = Program(name="Stata", counterparts=COMMANDS, coefficients=coefficients)
+STATA = Program(name="Stata", counterparts=COMMANDS, coefficients=coefficients, prepare=prepare)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from did.data.timeline import show
 from did.errors import DidError, warn
-from did.interop.fitting import alpha_of, spec_of
+from did.interop.fitting import COHORT, PERIOD, alpha_of, spec_of
 from did.interop.layout import estimated, shows_band
 from did.interop.shared.att_gt import require_plain_cells
 from did.interop.stata import layout, writing
@@ -127,7 +127,7 @@ def write(call: Call) -> list[str]:
     require_plain_cells(call)
     require(not call["anticipation"], "csdid has no anticipation; move the cohorts' dates earlier")
     require(call["multiplier"] in _MULTIPLIERS, "csdid does not draw Webb multipliers")
-    lines, cohort = writing.cohort_variable(call, never="0")
+    lines, time, cohort = _positive_dates(call)
     follows_units = call["panel"] and call["unbalanced"] != "pooled"
     clusters = [legal_name(name) for name in call.clusters[:1]]
     if follows_units and call.clusters[:1] == (call.spec.unit,):
@@ -137,7 +137,7 @@ def write(call: Call) -> list[str]:
         "csdid",
         [writing.outcome(call), *writing.covariates(call), *writing.weight(call, "iw")],
         ivar=legal_name(call.spec.unit) if follows_units else None,
-        time=legal_name(call.spec.time),
+        time=time,
         gvar=cohort,
         method=_ESTIMATORS[call["estimator"]][0],
         notyet=call["control"] != "never",
@@ -148,6 +148,26 @@ def write(call: Call) -> list[str]:
         level=writing.level(call),
     )
     return [*lines, *_caveats(call, follows_units), estimation, "estat simple", "estat event"]
+
+
+def _positive_dates(call: Call) -> tuple[list[str], str, str]:
+    """Return the lines that make positive periods and cohorts, with 0 for never, and the names."""
+    writing.require_whole_periods(call)
+    time, first = legal_name(call.spec.time), min((*call.periods, *call.cohorts), default=1)
+    if first > 0:
+        lines, cohort = writing.cohort_variable(call, never="0")
+        return lines, time, cohort
+    lines, cohort = writing.cohort_variable(call, never=".")
+    shift = show(1 - first)
+    assign = (
+        f"replace {COHORT}" if cohort == COHORT else f"generate {writing.new_date(call, COHORT)}"
+    )
+    lines += [
+        f"* csdid needs positive dates, so its periods and cohorts are ours plus {shift}",
+        f"generate {writing.new_date(call, PERIOD)} = {time} + {shift}",
+        f"{assign} = cond(missing({cohort}), 0, {cohort} + {shift})",
+    ]
+    return lines, PERIOD, COHORT
 
 
 def _caveats(call: Call, follows_units: bool) -> list[str]:

@@ -120,15 +120,16 @@ def write(call: Call) -> list[str]:
     require(bool(call.clusters), "did2s needs a cluster variable")
     require("cannot impute" not in call.note_kinds, "first drop the rows that cannot be imputed")
     lines, treatment = writing.treatment_variable(call)
+    numbering, effects = writing.fixed_effects(call, prefix="i.")
     estimation = writing.command_line(
         "did2s",
         [writing.outcome(call), *writing.weight(call, "aw")],
-        first_stage=[*writing.covariates(call), *writing.fixed_effects(call, prefix="i.")],
+        first_stage=[*writing.covariates(call), *effects],
         second_stage=treatment,
         treatment=treatment,
         cluster=legal_name(call.clusters[0]),
     )
-    return [*lines, estimation]
+    return [*lines, *numbering, estimation]
 
 
 def lay_out(call: Call, result: Result) -> Page:

@@ -136,11 +136,13 @@ def write(call: Call) -> list[str]:
     require(
         not call["anticipation"], "its shift() counts anticipation periods in the overall effect"
     )
+    writing.require_whole_periods(call)
+    numbering, effects = writing.fixed_effects(call)
     estimation = partial(
         writing.command_line,
         "did_imputation",
         [*writing.outcome_unit_time(call), cohort, *writing.weight(call, "aw")],
-        fe=[effect for effect in writing.fixed_effects(call) if "##" not in effect],
+        fe=[effect for effect in effects if "##" not in effect],
         unitcontrols=legal_name(spec.time) if trends else None,
         controls=controls,
         cluster=legal_name(call.clusters[0]),
@@ -148,7 +150,7 @@ def write(call: Call) -> list[str]:
         autosample=True,
         minn="0",
     )
-    return [*lines, estimation(), estimation(allhorizons=True, pretrends=call.n_leads)]
+    return [*lines, *numbering, estimation(), estimation(allhorizons=True, pretrends=call.n_leads)]
 
 
 def lay_out(call: Call, result: Result) -> Page:

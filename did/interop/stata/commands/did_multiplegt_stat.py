@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 
 from did.errors import DidError
-from did.interop.fitting import spec_of
+from did.interop.fitting import PERIOD, spec_of
 from did.interop.shared import did_multiplegt_stat as shared
 from did.interop.stata import layout, writing
 from did.interop.stata.command import Command, fit
@@ -65,14 +65,14 @@ def write(call: Call) -> list[str]:
     directions = {ours: theirs for theirs, ours in _SWITCHERS.items()}
     estimation = writing.command_line(
         "did_multiplegt_stat",
-        [outcome, unit, "did_period", treatment],
+        [outcome, unit, PERIOD, treatment],
         exact_match=True,
         estimator="as" if call["estimand"] == "ats" else None,
         placebo=call.n_leads,
         switchers=directions.get(call["switchers"]),
         cluster=None if call.clusters[0] == call.spec.unit else legal_name(call.clusters[0]),
     )
-    return [*lines, f"egen did_period = group({time})", estimation]
+    return [*lines, f"egen {PERIOD} = group({time})", estimation]
 
 
 COMMAND = Command(

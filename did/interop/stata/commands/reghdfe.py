@@ -36,14 +36,15 @@ def run(line: Line, data: Dataset) -> Regression:
 
 def write(call: Call) -> list[str]:
     lines, variables = linear.written_variables(call)
+    numbering, effects = writing.fixed_effects(call)
     estimation = writing.command_line(
         "reghdfe",
         [*variables, *writing.weight(call, "aw")],
-        absorb=writing.fixed_effects(call),
+        absorb=effects,
         vce=written_vce(call),
         level=writing.level(call),
     )
-    return [*lines, estimation]
+    return [*lines, *numbering, estimation]
 
 
 def lay_out(call: Call, result: Result) -> Page:

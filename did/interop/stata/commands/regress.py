@@ -30,11 +30,12 @@ def write(call: Call) -> list[str]:
     if call.vcov == "hc2":
         require_plain_hc2(call)
     require(len(call.clusters) < 2, "regress clusters on one variable")
-    variables += [*writing.fixed_effects(call, prefix="i."), *writing.weight(call, "aw")]
+    numbering, effects = writing.fixed_effects(call, prefix="i.")
+    variables += [*effects, *writing.weight(call, "aw")]
     estimation = writing.command_line(
         "regress", variables, vce=written_vce(call), level=writing.level(call)
     )
-    return [*lines, estimation]
+    return [*lines, *numbering, estimation]
 
 
 COMMAND = Command(
