@@ -8,7 +8,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -106,14 +106,9 @@ def read_r(source: Source, name: str | None = None, labels: bool = False) -> pd.
 
 def _parsed(source: Source) -> _Object:
     parser = library("rdata").parser
-
-    def sequence(state: Any) -> tuple[Any, Any]:
-        """rdata drops the last two values of a falling sequence, such as 2010:2001."""
-        length, start, step = map(int, state.value)
-        info, _ = parser.DEFAULT_ALTREP_MAP[b"compact_intseq"](state)
-        return info, (start + step * np.arange(length)).astype(np.int32)
-
-    compact_forms = {**parser.DEFAULT_ALTREP_MAP, b"compact_intseq": sequence}
+    compact_forms = dict(parser.DEFAULT_ALTREP_MAP)
+    for form, mend in ((b"compact_intseq", _sequence), (b"deferred_string", _printed)):
+        compact_forms[form] = partial(mend, compact_forms[form])
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about the extension
@@ -126,6 +121,21 @@ def _parsed(source: Source) -> _Object:
             "save the data frame alone with saveRDS()."
         ) from None
     return _Object(parsed.object, parsed.extra.encoding)
+
+
+def _sequence(expand: Any, state: Any) -> tuple[Any, Any]:
+    """rdata drops the last two values of a falling sequence, such as 2010:2001."""
+    length, start, step = map(int, state.value)
+    return expand(state)[0], (start + step * np.arange(length)).astype(np.int32)
+
+
+def _printed(expand: Any, state: Any) -> tuple[Any, Any]:
+    """R stores as.character(x) as the numbers x, of which rdata prints NA as a word."""
+    info, strings = expand(state)
+    for string in strings:
+        if string.value == b"nan":
+            string.value = None
+    return info, strings
 
 
 def _columns(name: str, vector: _Object) -> list[pd.Series]:

@@ -1,0 +1,41 @@
+# Writes the files in this folder, which no Python library can. Run it here, in a UTF-8 locale.
+library(bit64)
+library(haven)
+
+kinds <- data.frame(falling = 2003:2001, flag = c(TRUE, NA, FALSE), text = c("é", "NA", NA))
+kinds$long <- as.integer64(c("9007199254740993", NA, "-1"))
+kinds$scaled <- scale(c(1, 2, 3))
+kinds$pair <- matrix(c(1L, NA, 3:6), 3, dimnames = list(NULL, c("a", "b")))
+kinds$nested <- data.frame(u = c(7, 8, 9))
+kinds$series <- ts(c(5, 6, 7), start = 2001)
+kinds$sums <- tapply(c(1, 2, 3), c("a", "b", "c"), sum)
+kinds$with_na <- addNA(factor(c("b", NA, "a")))
+kinds$ranked <- factor(c("low", "high", NA), c("low", "high"), ordered = TRUE)
+kinds$day <- as.Date(c("2020-01-31", "9999-12-31", NA))
+kinds$month <- structure(c(0, 31, NA), class = c("yearmonth", "vctrs_vctr"))
+kinds$stamp <- as.POSIXct(c("2020-07-01", "2020-01-01", NA), tz = "America/New_York")
+kinds$clock <- as.POSIXlt(c("2020-07-01 10:11:12", "2020-01-01 00:00:00", NA), tz = "UTC")
+kinds$listed <- list(1, c(1, 2), NULL)
+kinds$printed <- as.character(c(10L, NA, 30L))
+kinds$printed_real <- as.character(c(1.5, NA, 3))
+kinds$latin <- iconv(c("é", "ü", "a"), "UTF-8", "latin1")
+kinds$answer <- labelled_spss(c(1, -99, 98), c(yes = 1), na_values = -99, na_range = c(90, Inf))
+kinds$letter <- labelled_spss(c("a", "X", "b"), c(first = "a"), na_values = "X")
+saveRDS(kinds, "kinds.rds")
+
+panel <- data.frame(id = c(1, 2), y = c(0.5, 1.5))
+twins <- data.frame(a = c(1, 2), a = c(3, 4), check.names = FALSE)
+model <- lm(y ~ id, panel)
+save(panel, twins, model, file = "workspace.RData", version = 2, compress = "bzip2")
+average <- mean
+save(panel, average, file = "with_function.RData")
+saveRDS(panel, "alone.rds")
+
+write_compressed_sas <- function(frame, name) {
+  write_sas(frame, plain <- tempfile())
+  writeBin(memCompress(readBin(plain, "raw", file.size(plain)), "xz"), name)
+}
+towns <- data.frame(town = c("Köln", "", "Île"), y = c(0, -1.25, tagged_na("A")), day = kinds$day)
+write_compressed_sas(towns, "towns.sas7bdat.xz")
+balanced <- read.csv("../../reference/synthetic/balanced.csv")
+write_compressed_sas(balanced[1:240, c("id", "year", "g", "d", "y")], "balanced.sas7bdat.xz")
