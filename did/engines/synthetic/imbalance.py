@@ -7,7 +7,7 @@ controls' earlier outcomes, net of unit and period means,
     bias_t = g′β_t.
 
 Each task's penalty minimises the error in predicting one control from the others. The idea is that
-of the augmented synthetic control (Ben-Michael, Feller and Rothstein, 2021); this use of it is ours.
+of the augmented synthetic control (Ben-Michael, Feller and Rothstein, 2021). This use is ours.
 """
 
 from __future__ import annotations
@@ -18,7 +18,6 @@ import numpy as np
 
 from did.engines.synthetic.study import Comparison, Study, Task, without_two_way_means
 from did.numerics import Array
-from did.numerics.matrices import ratio
 
 PENALTIES = np.logspace(-3, 3, 25)  # times the regressors' mean squared singular value
 
@@ -66,7 +65,7 @@ class _Ridge:
 
     def best_penalty(self) -> float:
         """Take the largest among ties, as there are when two controls are all."""
-        penalties = PENALTIES[::-1] * ratio(self._sizes @ self._sizes, len(self._sizes))
+        penalties = PENALTIES[::-1] * (self._sizes @ self._sizes) / max(len(self._sizes), 1)
         errors = np.array([self._held_out_error(penalty) for penalty in penalties])
         return float(penalties[np.argmax(errors <= errors.min() * (1 + 1e-6))])
 

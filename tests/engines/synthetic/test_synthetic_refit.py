@@ -143,7 +143,9 @@ def simulate(method, design, draws, **options):
             {
                 "covers": att.conf_low < 1 < att.conf_high,
                 "length": att.conf_high - att.conf_low,
-                "band": (1.0 * (events.event >= 0)).between(events.band_low, events.band_high).all(),
+                "band": (1.0 * (events.event >= 0))
+                .between(events.band_low, events.band_high)
+                .all(),
                 "rejects": test.p_value < 0.05,
                 "power": stats.f.sf(wald / 3, 3, test.df_denominator) < 0.05,
                 "bias": (att.conf_low + att.conf_high) / 2 - 1,
@@ -156,7 +158,11 @@ def simulate(method, design, draws, **options):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "design"),
-    [("synthetic_did", "one date"), ("synthetic_did", "staggered"), ("interactive_fe", "staggered")],
+    [
+        ("synthetic_did", "one date"),
+        ("synthetic_did", "staggered"),
+        ("interactive_fe", "staggered"),
+    ],
 )
 def test_coverage_size_and_power(method, design):
     rates = simulate(method, design, 60, vcov="refit").mean()
