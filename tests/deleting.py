@@ -34,14 +34,17 @@ def assert_sums_equal_refits(formula, frame, method, linear=True, most_lost=0.0,
     theirs = lined_up(whole, refits(engine, panel, fit, strands.cluster_codes), corrected=False)
     full = blocks(lined_up(whole, [whole], corrected=False))
     assert blocks(ours).keys() == blocks(theirs).keys()
+    # The jackknife refits the doubtful deletions, so the sums need not get those right.
+    is_sure = np.ones(strands.n_clusters, bool) if ours.doubtful is None else ~ours.doubtful
+    assert is_sure.mean() >= 0.5
     for name, expected in blocks(theirs).items():
         values, counts = blocks(ours)[name], np.isfinite(full[name][0])
         if name == CELLS:
             counts &= ~whole.model.cells.reference
-            has_both = np.isfinite(values + expected)
+            has_both = np.isfinite(values + expected) & is_sure[:, None]
             masses = np.broadcast_to(ours.masses, values.shape)
             np.testing.assert_allclose(masses[has_both], theirs.masses[has_both], rtol=1e-8)
-        values, expected = values[:, counts], expected[:, counts]
+        values, expected = values[is_sure][:, counts], expected[is_sure][:, counts]
         is_lost = np.isnan(values) & np.isfinite(expected)
         assert is_lost.sum() <= most_lost * is_lost.size, name
         np.testing.assert_allclose(values[~is_lost], expected[~is_lost], 1e-7, 1e-8, err_msg=name)

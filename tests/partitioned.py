@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 import did
+from did.engines.thin_designs import THIN
 from did.partitions.passes import in_order
 
 
@@ -38,7 +39,11 @@ class InProcess:
 
 
 def assert_equal_results(ours, expected, text=True):
-    assert (ours.nobs, ours.notes) == (expected.nobs, expected.notes)
+    # On a thin design, partitions give a note where memory shows the moderated intervals.
+    notes = [note for note in ours.notes if note.kind != THIN]
+    text = text and len(notes) == len(ours.notes)
+    assert ours.nobs == expected.nobs
+    assert notes == [note for note in expected.notes if note.kind != THIN]
     tables = [lambda r: r.att, lambda r: r, lambda r: r.aggregate("cell")]
     tables += [lambda r, name=name: r.details(name) for name in expected._members[0].extras]
     for table in tables:

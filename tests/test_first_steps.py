@@ -21,7 +21,7 @@ def two_by_two():
 
 def test_two_groups_of_independent_people_get_the_textbooks_error():
     frame = two_by_two()
-    assert "cluster=False" in note(did.fit(FORMULA, frame, panel=False), "few clusters").message
+    assert "cluster=False" in note(did.fit(FORMULA, frame, panel=False), "two clusters").message
     expected = smf.ols("y ~ d + id + year", frame).fit()
     for method, errors in (("att_gt", expected.HC0_se), ("twfe", expected.HC1_se)):
         att = did.fit(FORMULA, frame, method, panel=False, cluster=False).att

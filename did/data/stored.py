@@ -27,6 +27,6 @@ def are_codes(values: pd.Index | pd.Series) -> bool:
     if values.dtype.kind not in "biuf":
         return False
     if values.dtype.kind != "f":
-        return bool(values.min() >= 0)
+        return not (values < 0).any()
     known = values.dropna().to_numpy(dtype=float)
     return bool(np.all((known >= 0) & (known == np.floor(known))))

@@ -75,8 +75,13 @@ def _without_opinion(fit: Fit) -> Fit:
 
 def with_thinness_on_partitions(fit: Fit) -> Fit:
     """Partitions keep no sums by cluster, so judge by the counts that they have added up."""
+    panel = fit.panel
     has_thin_rows = fit.model is not None and _fewest_treated(fit.model) < ENOUGH_IN_A_ROW
-    if fit.panel.n_clusters >= 2 * ENOUGH_ON_A_SIDE and not has_thin_rows:
+    on_smaller_side = panel.n_clusters / 2
+    if panel.design.is_absorbing:
+        sides = np.bincount(_control_cohorts(panel), panel.cohort_sizes, 2)
+        on_smaller_side = min(on_smaller_side, sides.min())
+    if on_smaller_side >= ENOUGH_ON_A_SIDE and not has_thin_rows:
         return fit
     remedy = "Fit a table in memory, such as the clusters' means by period, with vcov='moderated'."
     return replace(fit, panel=fit.panel.noting(Note(THIN, f"{_TOO_CONFIDENT} {remedy}")))
@@ -108,10 +113,14 @@ def _is_plainly_thick(panel: Panel, model: CellModel | None) -> bool:
         weights = np.nan_to_num(panel.weights[:, 0], posinf=0) * (panel.rows_by_unit > 0)
         totals = np.bincount(panel.cohorts.code, weights, len(totals))
         squares = np.bincount(panel.cohorts.code, weights**2, len(totals))
-    dates = np.where(panel.cohorts.dates > panel.span[0], panel.cohorts.dates, np.inf)
-    is_control = _is_control(dates, panel.cohort_sizes > 0, panel)
+    is_control = _control_cohorts(panel)
     effective = ratio(np.bincount(is_control, totals, 2) ** 2, np.bincount(is_control, squares, 2))
     return bool(effective.min() >= ENOUGH_ON_A_SIDE)
+
+
+def _control_cohorts(panel: Panel) -> Array:
+    dates = np.where(panel.cohorts.dates > panel.span[0], panel.cohorts.dates, np.inf)
+    return _is_control(dates, panel.cohort_sizes > 0, panel)
 
 
 def _is_control(change: Array, is_present: Array, panel: Panel) -> Array:

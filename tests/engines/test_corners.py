@@ -111,7 +111,6 @@ def test_fractional_event_times_in_regressions(method, option):
 def test_code_that_would_give_another_number_is_refused(program):
     frame = panel(noise=1)
     fits = {
-        "cohort of 0": did.att_gt(FORMULA, frame.assign(year=frame.year - 3)),
         "treatment is missing": did.imputation(
             FORMULA, frame.assign(d=frame.d.mask(frame.index == 1))
         ),
@@ -122,6 +121,15 @@ def test_code_that_would_give_another_number_is_refused(program):
     for reason, fit in fits.items():
         with pytest.raises(did.DidError, match=reason):
             getattr(fit, program)()
+
+
+def test_a_cohort_at_period_zero_is_not_written_as_never_treated():
+    frame = panel(noise=1)
+    frame = frame.assign(year=frame.year - 3)
+    fit = did.att_gt(FORMULA, frame)
+    with pytest.raises(did.DidError, match="positive cohorts"):
+        fit.to_r()
+    assert did.stata(fit.to_stata(), frame).att.estimate == pytest.approx(fit.att.estimate)
 
 
 def test_exports_keep_functions_and_estimands():

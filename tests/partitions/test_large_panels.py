@@ -235,7 +235,7 @@ def test_odd_names_types_and_the_callers_constants(folder):
 
 
 def test_paths(folder, tmp_path, monkeypatch, capsys):
-    frame = register(60)
+    frame = register().query("g != 4")
     expected, path = did.fit(FORMULA, frame), folder(frame)
     frame.to_parquet(hive := tmp_path / "hive", partition_cols=["g"])
     (path / "_SUCCESS").touch()

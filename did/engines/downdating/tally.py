@@ -91,7 +91,7 @@ class _RowsTally(Tally):
     @classmethod
     def of(cls, pieces: Split, strands: Strands) -> Tally:
         (part,), (strand,) = pieces.parts, pieces.gather(strands.of_rows)
-        position, slot = _positions(strand, part.spread(np.arange(pieces.n_slots)))
+        position, slot = _positions(strand, part.spread(np.arange(pieces.n_slots)), len(strands))
         return cls(pieces, strands, slot, strand, position)
 
     def _by_position(self, values: Iterable[Array], group: Array, n_groups: int) -> Array:
@@ -142,6 +142,7 @@ class _GridTally(Tally):
         grid, first_slots = _positions(
             np.concatenate([distinct for _, distinct in numbered]),
             np.repeat([part.slots[0] for part in parts], sizes),
+            len(strands),
         )
         periods = np.arange(len(parts[0].slots))
         places = np.split(grid[:, None] * len(periods) + periods, np.cumsum(sizes)[:-1])
@@ -174,13 +175,13 @@ class _GridTally(Tally):
         return totals
 
 
-def _positions(strand: Array, slot: Array) -> tuple[Array, Array]:
+def _positions(strand: Array, slot: Array, n_strands: int) -> tuple[Array, Array]:
     """Number each strand's distinct slots. Return each pair's number, and strands × those slots."""
     n_slots = int(slot.max()) + 1
     pair, pairs = renumber(strand.astype(np.int64) * n_slots + slot)
     strand, slot = np.divmod(pairs, n_slots)
     position = np.arange(len(pairs)) - np.searchsorted(strand, strand)
-    slots = np.zeros((strand[-1] + 1, position.max() + 1), dtype=np.intp)
+    slots = np.zeros((n_strands, position.max() + 1), dtype=np.intp)
     slots[strand, position] = slot
     return position[pair], slots
 

@@ -68,8 +68,9 @@ class LeastSquares(Method):
     """
     Options of the regressions
     --------------------------
-    vcov : "cluster" (``cluster="a + b"`` for two ways), "hetero" for robust, "iid", or "hc2"
-        for few clusters: clustered HC2, with Bell and McCaffrey's degrees of freedom.
+    vcov : "cluster" (``cluster="a + b"`` for two ways), "hetero" for robust, or "iid". For
+        few clusters: "hc2", with Bell and McCaffrey's degrees of freedom, "jackknife", or our own
+        "moderated".
     small_sample : which fixed effects the small-sample factor counts: those not "nested" in
         clusters, as fixest and xtreg do; "all", as reg and areg do; or "none" for no factor.
     """
