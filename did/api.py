@@ -19,10 +19,9 @@ from did.data.terms import Scope
 from did.data.timeline import show
 from did.engines import METHODS
 from did.engines.base import Fit, Method, Undecided
-from did.engines.fitting import fitted
+from did.engines.fitting import fitted, fitted_on_partitions
 from did.engines.options import Options
-from did.engines.precision import with_resolution
-from did.engines.thin_designs import with_shared_opinions, with_thinness_on_partitions
+from did.engines.thin_designs import with_shared_opinions
 from did.engines.vocabulary import HELP
 from did.errors import DidError, Note, callers_frame, unknown, warn
 from did.formula import Spec, parse
@@ -167,8 +166,7 @@ def estimate(panel: Panel, subgroups: Subgroups) -> Result:
         partitions.require_supported(method, panel.spec)
         panel = method.prepare(panel)
         with working(False):  # the passes have the progress bar
-            whole = with_resolution(partitions.summed(method.estimate(panel)), method)
-            whole = with_thinness_on_partitions(method.concluded(whole))
+            whole = fitted_on_partitions(method, panel, partitions.summed)
             return Result._of(panel, [whole], method, why, None, False)
     panel = method.prepare(panel)
     with working(method.progress):

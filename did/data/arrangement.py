@@ -36,6 +36,20 @@ class Arrangement:
         arranged.flags.writeable = False  # it may be a view of the user's frame
         return arranged
 
+    def earlier_rows(self, n_rows: int, periods: int) -> Array:
+        """Return, for each row of the table, its unit's row some periods earlier, or -1."""
+        if not self.index.is_grid:
+            raise DidError(
+                "lag() and diff() follow a unit's one row in each period, which panel=False does "
+                "not have. Compute the column first."
+            )
+        rows = np.where(self.present, self(np.arange(n_rows)), -1)
+        later = np.arange(rows.shape[1])
+        later = later[(later >= periods) & (later - periods < len(later))]
+        earlier = np.full(n_rows + 1, -1)  # absent places write to the last
+        earlier[rows[:, later]] = rows[:, later - periods]
+        return earlier[:-1]
+
 
 def arrange(unit: pd.Series, time: pd.Series, is_panel: bool) -> Arrangement:
     if is_panel and not across.is_partitioned():

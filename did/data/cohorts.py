@@ -44,6 +44,13 @@ class Cohorts:
     def name(self, date: float) -> str:
         return show(self.labels[date]) if np.isfinite(date) else "never treated"
 
+    def in_periods(self, timeline: Timeline) -> Cohorts:
+        """Date the cohorts by their first treated period, on the scale of observed periods."""
+        dates = np.append(timeline.periods_until(self.dates[:-1]), np.inf)
+        labels = {new: self.labels[old] for new, old in zip(dates[:-1], self.dates, strict=False)}
+        labels |= _period_labels(timeline.in_periods())
+        return replace(Cohorts.of(self.code, dates, labels), never_codes=self.never_codes)
+
     def treated(self, index: RowIndex) -> Array:
         """Return the absorbing treatment that the cohorts imply, as a row array."""
         by_cohort = index.timeline.points >= self.dates[:, None]
@@ -80,7 +87,7 @@ def uncertain_dates(cohorts: Cohorts, known: Array, index: RowIndex) -> list[Not
 
 def read_cohorts(
     column: pd.Series, never: Any, arrange: Arrangement, treatment: Array | None
-) -> Cohorts:
+) -> tuple[Cohorts, list[Note]]:
     index, name = arrange.index, str(column.name)
     code, labels = _codes(column, arrange)
     is_never = np.array([_is_never(label, never) for label in labels], dtype=bool)
@@ -98,23 +105,61 @@ def read_cohorts(
     dates = np.full(len(labels) + 1, np.inf)  # the extra one is for missing values
     dates[:-1][~is_never] = index.timeline.locate(labels[~is_never], name)
     _check_scale(dates, labels[~is_never], index.timeline, name)
+    period_of_date = dates.copy()
+    period_of_date[:-1][~is_never] = index.timeline.locate(labels[~is_never], name, round_down=True)
+    notes = []
+    if treatment is None:
+        notes = _dates_within_periods(dates, period_of_date, labels, index.timeline, name)
+    elif np.any(period_of_date < dates):
+        is_prompt = _is_treated_in(period_of_date, code, treatment, arrange)
+        dates = np.where(is_prompt, period_of_date, dates)
     distinct, rank = np.unique(dates, return_inverse=True)
     unit_code, differs = index.per_unit(rank[code], arrange.present)
     named = dict(zip(dates[:-1], labels, strict=True)) | _period_labels(index.timeline)
     if across.anywhere(differs):
-        raise _changing_cohort(name, index.count_by_unit(differs) > 0, index)
+        raise _changing_cohort(name, index.count_by_unit(differs) > 0, index, treatment is not None)
     never_codes = [show(label) for label in labels[is_never]]
     if across.anywhere(code.min() < 0):
         never_codes.append("")
-    return replace(Cohorts.of(unit_code, distinct, named), never_codes=tuple(never_codes))
+    return replace(Cohorts.of(unit_code, distinct, named), never_codes=tuple(never_codes)), notes
 
 
-def _changing_cohort(name: str, changing: Array, index: RowIndex) -> DidError:
+def _is_treated_in(times: Array, code: Array, treatment: Array, arrange: Arrangement) -> Array:
+    """Say, for each label of the cohort column, whether its units start treatment at its time."""
+    index = arrange.index
+    since, is_on = index.timeline.points[index.period] - times[code], treatment == 1
+
+    def has(rows: Array) -> Array:
+        marked = index.full(code % len(times))[index.full(rows & arrange.present)]
+        return np.asarray(across.total(np.bincount(marked, minlength=len(times))) > 0)
+
+    # A flag for the ever treated is on before that too, and says nothing about the date.
+    return has(is_on & (since == 0)) & ~has(is_on & (since < 0))
+
+
+def _dates_within_periods(
+    dates: Array, period_of_date: Array, labels: pd.Index, timeline: Timeline, name: str
+) -> list[Note]:
+    is_within = (period_of_date < dates) & np.isin(period_of_date, timeline.points)
+    if not is_within.any():
+        return []
+    first = int(is_within.argmax())
+    period = show(_period_labels(timeline)[period_of_date[first]])
+    message = (
+        f"Some dates in {name!r} fall within a period, which counts as untreated: "
+        f"{show(labels[first])} takes effect after {period}. If such periods are treated, put a "
+        "treatment column that says so in place of the 1."
+    )
+    return [Note("mid-period dates", message)]
+
+
+def _changing_cohort(name: str, changing: Array, index: RowIndex, has_treatment: bool) -> DidError:
+    remedy = "" if has_treatment else "put a treatment column in place of the 1, "
     return DidError(
         f"{name!r} changes within {counted(across.total(changing.sum()), 'unit')} "
         f"({index.name_units(changing)}). A cohort is the first treated period, the same on "
-        "all of a unit's rows. For a treatment that turns off again, drop cohort= and use "
-        "method='did_l'."
+        f"all of a unit's rows. For a treatment that turns off again, {remedy}drop cohort= and "
+        "use method='did_l'."
     )
 
 
@@ -187,7 +232,12 @@ def check_agreement(
     says = "it is never treated"
     if date < np.inf:
         says = f"it is first treated in {cohorts.name(date)}"
-    if is_fixed or across.anywhere(known & (treatment != 0) & (treatment != 1)):
+    if not is_fixed and not across.anywhere(known & ((treatment != 0) != cohorts.treated(index))):
+        remedy = (
+            f"It looks like a dose. Drop cohort={quote(column)} to estimate its effect per unit, "
+            "or write 1 in its place for the effect of adopting."
+        )
+    elif is_fixed or across.anywhere(known & (treatment != 0) & (treatment != 1)):
         remedy = (
             f"If it is a covariate, write 1 + {term} on the right; the first term is the treatment."
         )

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ import pandas as pd
 from did.data.arrangement import Arrangement, arrange
 from did.data.cohorts import Cohorts, check_agreement, read_cohorts, uncertain_dates
 from did.data.design import Design, absorbing, recognize
+from did.data.index import RowIndex
 from did.data.panel import SWAPPED, Clustering, Effect, Panel, not_finite
+from did.data.spelling import in_the_tables_case, twin_labels
 from did.data.stored import Stored, are_codes
 from did.data.table import Table, factorize, levels, numbers
-from did.data.terms import Scope, Terms, covariate_columns, missing_inputs, single_term
+from did.data.terms import Scope, Terms, covariate_columns, single_term
 from did.errors import DidError, Note, counted
 from did.formula import Spec
 from did.formula.parser import column_names, term_list
@@ -30,7 +33,8 @@ NUMERIC_COLUMNS = ("treatment_level", "instrument", "eligible", "size")
 TERM_LISTS = ("predictors", "other_treatments")
 # All options that shape the panel itself.
 READ_BY_LOADER: tuple[str, ...] = ("cohort", "never", "weights", "cluster", "panel", "by")
-READ_BY_LOADER += (*NUMERIC_COLUMNS, *TERM_LISTS)
+READ_BY_LOADER += ("event_time", *NUMERIC_COLUMNS, *TERM_LISTS)
+_SHIFTS = re.compile(r"([\w.]+)\.(?:shift|diff|pct_change)\(")
 _TIME_NAMES = {"year", "quarter", "month", "week", "day", "date", "time", "period", "wave", "t"}
 
 
@@ -40,11 +44,16 @@ def load(spec: Spec, data: Any, scope: Scope) -> tuple[Panel, Subgroups]:
     Rows that lack only the outcome, the treatment or a weight stay until ``Panel.complete``,
     because they still date a unit's treatment.
     """
-    reader = _Reader(spec, Table(data), scope)
+    table = Table(data)
+    spec, respelled = as_the_table_spells(spec, table, scope)
+    reader = _Reader(spec, table, scope)
     design, notes = reader.design()
+    index = reader.index
+    if spec.option("event_time") == "periods":
+        index, design = _in_periods(index, design)
     panel = Panel(
         spec=spec,
-        index=reader.index,
+        index=index,
         design=design,
         outcome=reader.outcome(),
         covariates=reader.covariates(),
@@ -52,7 +61,7 @@ def load(spec: Spec, data: Any, scope: Scope) -> tuple[Panel, Subgroups]:
         effects=reader.effects(),
         clusters=reader.clusters(),
         used=reader.arrange.present,
-        notes=(*reader.arrange.notes, *reader.index.timeline.notes(), *_swapped(spec), *notes),
+        notes=(*respelled, *reader.arrange.notes, *index.timeline.notes(), *_swapped(spec), *notes),
         source=reader.arrange.source,
         predictors=reader.terms("predictors"),
         present=reader.arrange.present,
@@ -61,6 +70,7 @@ def load(spec: Spec, data: Any, scope: Scope) -> tuple[Panel, Subgroups]:
         stored=reader.stored(),
     )
     subgroups = reader.subgroups()
+    panel = panel.noting(*reader.misspelt_labels(), *_shifts_across_units(spec, table))
     for why, rows in reader.unusable.items():
         panel = panel.drop(rows, "missing", why)
     wider = panel
@@ -70,6 +80,33 @@ def load(spec: Spec, data: Any, scope: Scope) -> tuple[Panel, Subgroups]:
     if undone:
         panel = replace(panel, wider=(wider.used, undone))
     return panel, subgroups
+
+
+def as_the_table_spells(spec: Spec, table: Table, scope: Scope) -> tuple[Spec, list[Note]]:
+    columns = ("cohort", "weights", "by", *NUMERIC_COLUMNS)
+    return in_the_tables_case(spec, table, scope, columns, TERM_LISTS)
+
+
+def _in_periods(index: RowIndex, design: Design) -> tuple[RowIndex, Design]:
+    counted = replace(index, timeline=index.timeline.in_periods())
+    if design.cohorts is None:
+        return counted, design
+    cohorts = design.cohorts.in_periods(index.timeline)
+    if design.is_absorbing:
+        return counted, absorbing(cohorts, counted, design.treatment)
+    return counted, replace(design, cohorts=cohorts)
+
+
+def _shifts_across_units(spec: Spec, table: Table) -> list[Note]:
+    terms = " ".join([spec.outcome, spec.treatment or "", *spec.covariates])
+    calls = [match for match in _SHIFTS.finditer(terms) if match[1] in table]
+    if not calls:
+        return []
+    message = (
+        f"{calls[0][0]}) moves along the table's rows, and so from one unit into the next. "
+        f"lag({calls[0][1]}) and diff({calls[0][1]}) stay within the unit."
+    )
+    return [Note("shift across units", message)]
 
 
 def _swapped(spec: Spec) -> list[Note]:
@@ -91,6 +128,7 @@ class _Reader:
         self.is_panel = spec.option("panel", True)
         self.arrange = self._arrangement()
         self.index = self.arrange.index
+        table.earlier_rows = partial(self.arrange.earlier_rows, table.n_rows)
         # A row of differences spans two periods, and a row without any still holds a level.
         self.is_differenced = spec.option("differenced", False)
         n_units = across.total(int(self.index.units.notna().sum()))
@@ -154,17 +192,18 @@ class _Reader:
         if term is None:
             if name is None:
                 raise DidError("With 1 in place of the treatment, name the cohorts: cohort=g.")
-            return absorbing(self._cohorts(name, None), self.index), []
+            cohorts, notes = self._cohorts(name, None)
+            return absorbing(cohorts, self.index), notes
         treatment = self.arrange(single_term(term, "the treatment", self.table, self.scope))
         missing = not_finite(treatment) & self.arrange.present
         known = self.arrange.present & ~missing
         if name is None:
             return self._design_of_treatment(term, treatment, known)
-        cohorts = self._cohorts(name, treatment)
+        cohorts, notes = self._cohorts(name, treatment)
         eligible = self.columns.get("eligible")
         if eligible is not None:
             known = known & ((eligible == 1) | (treatment == 1))  # the ineligible may stay at 0
-        notes = check_agreement(cohorts, treatment, known, self.index, term, name)
+        notes += check_agreement(cohorts, treatment, known, self.index, term, name)
         if across.anywhere(missing):
             rows = counted(self.index.count(missing), "row")
             notes.append(Note("treatment from cohort", f"{name} fills in {term} on {rows}."))
@@ -176,14 +215,15 @@ class _Reader:
         if not self.is_panel and len(self.index.units) == len(self.index.unit):
             raise DidError(
                 f"Each {self.spec.unit} has one row, so {term} cannot show when anyone's "
-                "treatment begins. Give cohort=, or make the treated group the unit."
+                "treatment begins. In the unit's place, name the group that is treated together, "
+                "such as the state, or the column of cohorts, which cohort= then names too."
             )
         design = recognize(treatment, known, self.index, term)
         if design.is_absorbing and design.cohorts:
             return design, uncertain_dates(design.cohorts, known, self.index)
         return design, []
 
-    def _cohorts(self, name: str, treatment: Array | None) -> Cohorts:
+    def _cohorts(self, name: str, treatment: Array | None) -> tuple[Cohorts, list[Note]]:
         column = self.table.column(name, "the cohort")
         return read_cohorts(column, self.spec.option("never"), self.arrange, treatment)
 
@@ -207,10 +247,11 @@ class _Reader:
         """Name the input columns that are missing, before the terms that are not finite."""
         anywhere = np.any([self.index.full(rows) for rows in missing.values()], axis=0)
         for term in self.spec.covariates:
-            for name, rows in missing_inputs(term, self.table, self.scope).items():
+            terms = Terms([term], "a covariate", self.table, self.scope)
+            for name, rows in terms.missing_inputs().items():
                 self.lacking_covariates[f"with no {name}"] = self.arrange(rows) & anywhere
-        terms = " + ".join(self.spec.covariates)
-        self.lacking_covariates[f"where some of {terms} is not finite"] = anywhere
+        written = " + ".join(self.spec.covariates)
+        self.lacking_covariates[f"where some of {written} is not finite"] = anywhere
 
     def terms(self, option: str) -> dict[str, Array]:
         text = self.spec.option(option)
@@ -279,6 +320,19 @@ class _Reader:
     def _is_nested(self, inner: Clustering, outer: Clustering) -> bool:
         present = self.index.full(self.arrange.present)
         return is_nested(*(self.index.full(np.asarray(c.codes))[present] for c in (inner, outer)))
+
+    def misspelt_labels(self) -> list[Note]:
+        """Look among the units, clusters and groups for one that a slip has split in two."""
+        if across.is_partitioned():  # the two spellings would seldom meet
+            return []
+        named = {
+            name: labels for name, labels in self.factors.items() if isinstance(labels, pd.Index)
+        }
+        if self.index.is_grid:  # each part of a split unit lacks the other's periods
+            counts = self.index.count_by_unit(self.arrange.present)
+            named[self.spec.unit] = self.index.units[counts < len(self.index.timeline)]
+        del named[self.spec.time]
+        return [note for name, labels in named.items() for note in twin_labels(labels, name)]
 
     def stored(self) -> Stored:
         """Describe the columns, once the covariates, effects and clusters have been read."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import unicodedata
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,8 @@ class Table:
             self._keys = {_composed(name): name for name in self._frame.columns}
         self.names, self.n_rows = list(self._keys), len(self._frame)
         self._converted: dict[str, pd.Series] = {}
+        # From a number of periods to each row's earlier one, once the units and periods are read.
+        self.earlier_rows: Callable[[int], Array] | None = None
         if not self.n_rows:
             raise DidError("The data have no rows.")
 

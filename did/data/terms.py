@@ -4,35 +4,31 @@ from __future__ import annotations
 
 import builtins
 import keyword
-import math
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from did.data.lags import Lag
 from did.data.table import Table, factorize, numbers
+from did.data.widths import TooWide, check_requested_width, check_width
 from did.errors import DidError
 from did.formula.terms import plain_name, respell
-from did.formula.tokens import quote
+from did.formula.tokens import Token, quote
 from did.numerics import Array, across
 
 Scope = Mapping[str, Any]
 
-MAX_COLUMNS = 2_000
-MAX_VALUES = 1_000_000_000
-
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 _ALIAS = re.compile(r"_column_(\d+)_")
+_MULTIPLIES = re.compile(r"\*|<<|pow|prod|mul|square|reciprocal")
 _HANDLES_MISSING = re.compile(r"\b(fillna|isna|notna|isnull|notnull|isnan|nan_to_num)\b")
-
-
-class _TooWide(DidError):
-    pass
 
 
 def single_term(term: str, role: str, table: Table, scope: Scope) -> Array:
@@ -40,13 +36,7 @@ def single_term(term: str, role: str, table: Table, scope: Scope) -> Array:
     name = plain_name(term)
     if name is not None and name in table:
         return numbers(table.column(name, role), role)
-    columns = Terms([term], role, table, scope).evaluate()
-    if len(columns) != 1 or "[T." in next(iter(columns)).replace("[T.True]", ""):
-        raise DidError(
-            f"{term} ({role}) must be one column of numbers, but it expands to "
-            f"{', '.join(list(columns)[:4]) or 'nothing'}."
-        )
-    return next(iter(columns.values()))
+    return Terms([term], role, table, scope).one_column()
 
 
 def covariate_columns(
@@ -59,37 +49,54 @@ def covariate_columns(
     return Terms(terms, role, table, scope).evaluate()
 
 
-def missing_inputs(term: str, table: Table, scope: Scope) -> dict[str, Array]:
-    """Mark the missing values of each column that a term uses."""
-    frame = _all_ordinary(Terms([term], "a covariate", table, scope).frame())
-    return {name: column.isna().to_numpy() for name, column in frame.items()}
-
-
 class Terms:
     """Terms in which every column has been renamed, so that no name can collide or run."""
 
     def __init__(self, terms: Sequence[str], role: str, table: Table, scope: Scope) -> None:
         self._written = " + ".join(terms)
         self._role, self._table, self._scope = role, table, scope
-        self.columns: list[str] = []
+        self._inputs: list[str | Lag] = []
+        self._lagged: dict[Lag, Terms] = {}
         self._others: list[str] = []
-        self._formula = " + ".join(["1", *(respell(term, self._alias) for term in terms)])
+        respelled = [respell(term, self._alias, self._alias_of_lag) for term in terms]
+        self._formula = " + ".join(["1", *respelled])
+
+    @property
+    def columns(self) -> list[str]:
+        """The table's columns that the terms use, also within lags."""
+        names = [name for name in self._inputs if isinstance(name, str)]
+        return list(dict.fromkeys(chain(names, *(t.columns for t in self._lagged.values()))))
 
     def _alias(self, name: str, quoted: bool) -> str:
         column = name
         while not quoted and column not in self._table and "." in column:
             column = column.rpartition(".")[0]  # x.dt.year is an attribute of x
         if column in self._table:
-            if column not in self.columns:
-                self.columns.append(column)
-            return f"_column_{self.columns.index(column)}_{name[len(column) :]}"
+            return self._alias_of(column) + name[len(column) :]
         if quoted:
             raise self._table.missing_column(name, self._role)
         self._others.append(name)
         return name
 
+    def _alias_of_lag(self, function: Token, arguments: Token) -> str | None:
+        lag = Lag.of(function, arguments, self._scope)
+        if lag is None:
+            return None
+        term = lag.expression if plain_name(lag.expression) else f"I({lag.expression})"
+        self._lagged[lag] = Terms([term], self._role, self._table, self._scope)
+        return self._alias_of(lag)
+
+    def _alias_of(self, source: str | Lag) -> str:
+        if source not in self._inputs:
+            self._inputs.append(source)
+        return f"_column_{self._inputs.index(source)}_"
+
     def _restore(self, text: str) -> str:
-        return _ALIAS.sub(lambda match: quote(self.columns[int(match[1])]), text)
+        def written(match: re.Match[str]) -> str:
+            source = self._inputs[int(match[1])]
+            return source.text if isinstance(source, Lag) else quote(source)
+
+        return _ALIAS.sub(written, text)
 
     def is_column(self, name: str) -> bool:
         return bool(_ALIAS.fullmatch(name))
@@ -99,14 +106,50 @@ class Terms:
 
     def expressions(self) -> list[str]:
         """List the Python expressions that the terms multiply."""
+        expressions = set(self._factor_expressions)
+        for lag, terms in self._lagged.items():
+            expressions.update(terms.expressions(), filter(None, [lag.variable]))
+        return sorted(expressions)
+
+    @property
+    def _factor_expressions(self) -> list[str]:
         return sorted({factor.expr for term in self._parsed for factor in term.factors} - {"1"})
 
-    def frame(self) -> pd.DataFrame:
-        columns = {name: self._table.column(name, self._role) for name in self.columns}
+    def missing_inputs(self) -> dict[str, Array]:
+        """Mark the missing values of each column or lag."""
+        frame = _all_ordinary(self._frame())
+        names = [source.text if isinstance(source, Lag) else source for source in self._inputs]
+        return {
+            name: frame[alias].isna().to_numpy() for name, alias in zip(names, frame, strict=True)
+        }
+
+    def _frame(self) -> pd.DataFrame:
+        columns = {self._alias_of(source): self._read(source) for source in self._inputs}
         return pd.DataFrame(columns, pd.RangeIndex(self._table.n_rows), copy=False)
 
+    def _read(self, source: str | Lag) -> pd.Series:
+        table = self._table
+        if isinstance(source, str):
+            return table.column(source, self._role)
+        assert table.earlier_rows is not None
+        name = plain_name(source.expression)
+        if name is not None and name in table:
+            column = table.column(name, self._role)
+        else:
+            column = pd.Series(self._lagged[source].one_column())
+        return source.of_column(column, table.earlier_rows(source.periods))
+
+    def one_column(self) -> Array:
+        columns = self.evaluate()
+        if len(columns) != 1 or "[T." in next(iter(columns)).replace("[T.True]", ""):
+            raise DidError(
+                f"{self._written} ({self._role}) must be one column of numbers, but it expands to "
+                f"{', '.join(list(columns)[:4]) or 'nothing'}."
+            )
+        return next(iter(columns.values()))
+
     def evaluate(self) -> dict[str, Array]:
-        local = self.frame().rename(columns=lambda name: self._alias(name, True))
+        local = self._frame()
         if not across.is_partitioned():
             return self._evaluate(_all_ordinary(local))
         # Beside one row of each level, from any partition, all partitions make the same dummies.
@@ -139,7 +182,7 @@ class Terms:
         try:
             matrix = self._matrix(frame)
         except DidError as error:
-            if complete.all() or isinstance(error, _TooWide):
+            if complete.all() or isinstance(error, TooWide):
                 raise
             matrix = frame[:0]
         if matrix.empty and not complete.all():  # a transform such as poly() needs whole columns
@@ -185,7 +228,7 @@ class Terms:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
                 yield
-        except _TooWide:
+        except TooWide:
             raise
         except Exception as error:  # the terms are the user's own Python
             raise self._explain(error, {*self._context, *dir(builtins)}) from None
@@ -202,21 +245,30 @@ class Terms:
 
         formula = self._parsed
         with self._explained():
-            self._check_width(formula, frame)
+            frame = self._without_overflow(frame)
+            check_width(formula, self._factors(frame), len(frame), self._written)
             matrix = formulaic.model_matrix(formula, frame, context=self._context)
             matrix = pd.DataFrame(matrix).astype(float)
         if list(matrix.columns[:1]) != ["Intercept"]:
             raise DidError(f"{self._written} removes the intercept, which the fixed effects hold.")
         return matrix
 
+    def _without_overflow(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Whole numbers stay so, for the names of their levels, unless their arithmetic fails."""
+        for factor in filter(_MULTIPLIES.search, self._factor_expressions):
+            aliases = {match[0] for match in _ALIAS.finditer(factor)}
+            real = frame.astype({name: float for name in aliases if frame[name].dtype.kind == "i"})
+            check_requested_width(factor, self._context, len(frame), self._written)
+            if across.anywhere(_evaluates_otherwise(factor, self._context, frame, real)):
+                frame = real
+        return frame
+
     def _factors(self, frame: pd.DataFrame) -> dict[str, tuple[Any, bool]]:
         """Evaluate each expression, and say whether its values are labels."""
-        from formulaic import ModelSpec
-        from formulaic.utils.stateful_transforms import stateful_eval
-
         factors, names = {}, {**self._context, **dict(frame.items())}
-        for factor in self.expressions():
-            values = stateful_eval(factor, names, {}, {}, ModelSpec(formula=[]))
+        for factor in self._factor_expressions:
+            check_requested_width(factor, names, len(frame), self._written)
+            values = _evaluated(factor, names)
             kind = getattr(getattr(values, "__formulaic_metadata__", None), "kind", None)
             values, is_labels = getattr(values, "__wrapped__", values), False
             if not isinstance(values, dict) and np.ndim(values) <= 1:
@@ -224,22 +276,6 @@ class Terms:
                 is_labels = "categorical" in str(kind).lower() or values.dtype.kind not in "biuf"
             factors[factor] = values, is_labels
         return factors
-
-    def _check_width(self, formula: Any, frame: pd.DataFrame) -> None:
-        """Bound the number of columns before any dummy is made."""
-        widths = {}
-        for factor, (values, is_labels) in self._factors(frame).items():
-            if isinstance(values, pd.Series):
-                widths[factor] = values.nunique() if is_labels else 1
-            else:
-                widths[factor] = len(values) if isinstance(values, dict) else np.shape(values)[1]
-        width = sum(math.prod(widths.get(f.expr, 1) for f in term.factors) for term in formula)
-        if width > MAX_COLUMNS or width * len(frame) > MAX_VALUES:
-            raise _TooWide(
-                f"{self._written[:200]} expands to about {width:,} columns of {len(frame):,} rows; "
-                f"the limits are {MAX_COLUMNS:,} columns and {MAX_VALUES:,} values. A factor with "
-                "many levels belongs among the fixed effects."
-            )
 
     def _explain(self, error: Exception, known: set[str]) -> DidError:
         for name in self._others:
@@ -250,12 +286,36 @@ class Terms:
         return DidError(f"Cannot evaluate {self._written}: {type(cause).__name__}: {detail}")
 
 
+def _evaluated(factor: str, names: Mapping[str, Any]) -> Any:
+    from formulaic import ModelSpec
+    from formulaic.utils.stateful_transforms import stateful_eval
+
+    return stateful_eval(factor, names, {}, {}, ModelSpec(formula=[]))
+
+
+def _evaluates_otherwise(
+    factor: str, context: Mapping[str, Any], whole: pd.DataFrame, real: pd.DataFrame
+) -> bool:
+    """Say whether real numbers give an answer that whole ones do not."""
+
+    def values(frame: pd.DataFrame) -> Array | None:
+        try:
+            return np.asarray(_evaluated(factor, {**context, **dict(frame.items())}), dtype=float)
+        except Exception:  # the terms are the user's own Python
+            return None
+
+    if whole.dtypes.equals(real.dtypes) or (exact := values(real)) is None:
+        return False
+    wrapped = values(whole)
+    return wrapped is None or not np.allclose(wrapped, exact, rtol=1e-9, atol=0, equal_nan=True)
+
+
 def _all_ordinary(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({name: _ordinary(column) for name, column in frame.items()}, frame.index)
 
 
 def _ordinary(column: pd.Series) -> pd.Series:
-    """Use types that formulaic reads correctly, and in which arithmetic cannot wrap around."""
+    """Use types that formulaic reads correctly, and in which sums cannot wrap around."""
     if column.dtype.kind in "biuf":
         values = numbers(column, "")
         if values.dtype.kind == "b":

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ _STEPS = {
     "D": {"weeks": 7, "days": 1},
     "ms": {"hours": 3_600_000, "minutes": 60_000, "seconds": 1000, "milliseconds": 1},
 }
+_LEEWAY = pd.Timedelta(hours=2)
 
 
 @dataclass(frozen=True)
@@ -37,16 +38,18 @@ class Timeline:
     def extent(self) -> str:
         return f"{show(self.labels[0])} to {show(self.labels[-1])}"
 
-    def locate(self, labels: pd.Index, column: str) -> Array:
-        """Put another column's labels on this scale. A date counts from the next period stamp."""
+    def locate(self, labels: pd.Index, column: str, round_down: bool = False) -> Array:
+        """Put another column's labels on this scale. A date counts from the next period stamp or,
+        with ``round_down``, from that of the period in which it falls.
+        """
         point_of = dict(zip(self.labels, self.points, strict=True))
         points = np.array([point_of.get(label, np.nan) for label in labels])
         unseen = np.isnan(points)
         if unseen.any():
-            points[unseen] = self._locate_unseen(labels[unseen], column)
+            points[unseen] = self._locate_unseen(labels[unseen], column, round_down)
         return points
 
-    def _locate_unseen(self, labels: pd.Index, column: str) -> Array:
+    def _locate_unseen(self, labels: pd.Index, column: str, round_down: bool) -> Array:
         if _is_ranked(self.labels, self.moments):
             order = self.labels.categories.get_indexer(labels.tolist())
             if (order >= 0).all():
@@ -59,7 +62,9 @@ class Timeline:
         if moments.dtype.kind == "f" and self.moments.dtype.kind == "f":
             values = _unrounded(moments.to_numpy())
             nearest = self.points[np.abs(self.points - values[:, None]).argmin(axis=1)]
-            return np.where(np.isclose(values, nearest, rtol=1e-12, atol=0), nearest, values)
+            values = np.where(np.isclose(values, nearest, rtol=1e-12, atol=0), nearest, values)
+            is_within = round_down and np.all(self.points % 1 == 0)  # as 2004.25 is in 2004
+            return np.floor(values) if is_within else values
         if moments.dtype.kind == "f" and self.unit == "years":
             return np.asarray(moments.to_numpy() - self.moments[0].year + self.points[0])
         if moments.dtype.kind == "f" or self.moments.dtype.kind == "f":
@@ -67,7 +72,18 @@ class Timeline:
         stamps = moments.start_time if isinstance(moments, pd.PeriodIndex) else moments
         if isinstance(self.moments, pd.PeriodIndex):
             return np.asarray(stamps.tz_localize(None).to_period(self.moments.freq).asi8, float)
-        return _Calendar.of(self.moments).locate(stamps)
+        return _Calendar.of(self.moments).locate(stamps, round_down)
+
+    def in_periods(self) -> Timeline:
+        """Count time in observed periods, whatever lies between them."""
+        return replace(self, points=np.arange(len(self), dtype=float), unit="observed periods")
+
+    def periods_until(self, dates: Array) -> Array:
+        """Put dates on the scale of ``in_periods``. Outside the sample, the usual gap goes on."""
+        points, gap = self.points, np.median(np.diff(self.points)) if len(self) > 1 else 1
+        beyond = np.round((dates - np.clip(dates, points[0], points[-1])) / gap, 9)
+        within = np.minimum(np.searchsorted(points, dates - 1e-9), len(points) - 1)
+        return np.asarray(within + np.ceil(beyond))
 
     def scale_error(self, labels: pd.Index, column: str) -> DidError:
         return DidError(
@@ -82,7 +98,8 @@ class Timeline:
         widest = int(gaps.argmax())
         message = (
             f"The periods are unevenly spaced (after {show(self.labels[widest])} comes "
-            f"{show(self.labels[widest + 1])}), which matters for how event time is counted."
+            f"{show(self.labels[widest + 1])}), which matters for how event time is counted. "
+            "event_time='periods' counts observed periods, such as business days."
         )
         if self.moments.dtype.kind == "f" and _looks_like_year_codes(self.points):
             message += (
@@ -165,33 +182,49 @@ def _looks_like_year_codes(points: Array) -> bool:
 
 @dataclass(frozen=True)
 class _Calendar:
-    """The frequency of some ascending time stamps: a ``step`` of months, days or milliseconds."""
+    """The frequency of some ascending time stamps: a ``step`` of months, days or milliseconds.
+
+    Days are counted on a clock that is ``ahead`` of the stamps' own.
+    """
 
     stamps: pd.DatetimeIndex
     resolution: str
     unit: str
     step: int
+    ahead: pd.Timedelta
 
     @classmethod
     def of(cls, stamps: pd.DatetimeIndex) -> _Calendar:
-        resolution = "ms"
-        if np.all(np.diff(_ticks(stamps, "D")) > 0):
+        ahead = _LEEWAY if _straddle_midnight(stamps) else pd.Timedelta(0)
+        resolution, shifted = "ms", stamps + ahead
+        if np.all(np.diff(_ticks(shifted, "D")) > 0):
             # A week's leeway admits month ends, first working days and election days.
-            same_day = stamps.day.max() - stamps.day.min() < 7
-            resolution = "M" if same_day and np.all(np.diff(_ticks(stamps, "M")) > 0) else "D"
-        common = np.gcd.reduce(np.diff(_ticks(stamps, resolution)))
+            same_day = shifted.day.max() - shifted.day.min() < 7
+            resolution = "M" if same_day and np.all(np.diff(_ticks(shifted, "M")) > 0) else "D"
+        common = np.gcd.reduce(np.diff(_ticks(shifted, resolution)))
         unit, step = next(item for item in _STEPS[resolution].items() if common % item[1] == 0)
-        return cls(stamps, resolution, unit, step)
+        return cls(shifted, resolution, unit, step, ahead)
 
-    def locate(self, dates: pd.DatetimeIndex) -> Array:
+    def locate(self, dates: pd.DatetimeIndex, round_down: bool = False) -> Array:
         zone = self.stamps.tz
         if dates.tz is None or zone is None:
             dates = dates.tz_localize(None).tz_localize(zone, True, "shift_forward")
-        dates = dates.tz_convert(zone) if zone else dates
+        dates = (dates.tz_convert(zone) if zone else dates) + self.ahead
         periods, ticks = _ticks(self.stamps, self.resolution), _ticks(dates, self.resolution)
         same = np.minimum(np.searchsorted(periods, ticks), len(periods) - 1)
         late = (periods[same] == ticks) & (_ticks(dates, "D") > _ticks(self.stamps, "D")[same])
-        return np.asarray(np.ceil((ticks + late - periods[0]) / self.step) + 0.0)
+        if not round_down:
+            return np.asarray(np.ceil((ticks + late - periods[0]) / self.step) + 0.0)
+        marks_ends = self.resolution == "M" and self.stamps.day.min() > 21
+        return np.asarray((np.ceil if marks_ends else np.floor)((ticks - periods[0]) / self.step))
+
+
+def _straddle_midnight(stamps: pd.DatetimeIndex) -> bool:
+    """Say whether summer time, in their zone or another, moves daily stamps across midnight."""
+    is_late = _ticks(stamps + _LEEWAY, "D") > _ticks(stamps, "D")
+    is_early = _ticks(stamps - _LEEWAY, "D") < _ticks(stamps, "D")
+    is_daily = np.all(np.diff(_ticks(stamps + _LEEWAY, "D")) > 0)
+    return bool(is_daily and is_late.any() and is_early.any() and np.all(is_late | is_early))
 
 
 def _ticks(stamps: pd.DatetimeIndex, resolution: str) -> Array:

@@ -14,7 +14,6 @@ from did.engines.reading import Reading
 from did.engines.strands import Strands
 from did.engines.traits import Traits
 from did.errors import DidError
-from did.inference.bootstrap import Bootstrap
 from did.inference.cells import CellModel
 from did.inference.estimates import Estimates, Sampling
 from did.inference.estimation import Estimation, SecondOpinion, Table
@@ -126,8 +125,9 @@ class Method(Reading):
         )
 
     @property
-    def resampling(self) -> Bootstrap | None:
-        return self.variance.multipliers
+    def is_linear_in_covariates(self) -> bool:
+        """Whether only the space that the covariates span matters."""
+        return True
 
     def collector(self, panel: Panel, n_features: int, way: int = 0) -> ScoreCollector:
         return ScoreCollector(n_features, panel.clusters[way].size, self.variance.multipliers)

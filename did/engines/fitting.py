@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import pandas as pd
@@ -9,9 +10,11 @@ import pandas as pd
 from did.data.panel import Panel
 from did.engines.base import Fit, Method
 from did.engines.leaving_out import Deleting
+from did.engines.powers import Polynomial, centred, with_raw_coefficients
 from did.engines.precision import with_resolution
 from did.engines.refits import lined_up
-from did.engines.thin_designs import with_thinness
+from did.engines.thin_designs import with_thinness, with_thinness_on_partitions
+from did.engines.timing import timing_notes
 from did.inference.aggregation import aggregate
 from did.inference.deletions import LeaveOut, Recomputable
 from did.inference.estimates import Estimates
@@ -23,7 +26,8 @@ LEAVE_ONE_OUT = "leave_one_out"
 
 def fitted(method: Method, panel: Panel) -> Fit:
     """Fit a prepared panel, or one subgroup of it."""
-    fit, variance = with_resolution(method.estimate(panel), method), method.variance
+    panel, polynomials = _centred(method, panel)
+    fit, variance = _annotated(method.estimate(panel), method), method.variance
     deleting = Deleting(method, panel, fit)
     estimation = variance.conclude(fit.estimation, deleting)
     if isinstance(estimation.sampling.influence, Recomputable):
@@ -32,7 +36,24 @@ def fitted(method: Method, panel: Panel) -> Fit:
     notes = tuple(note for note in fit.panel.notes if note.kind not in variance.answers)
     if len(notes) < len(fit.panel.notes):
         fit = replace(fit, panel=replace(fit.panel, notes=notes))
-    return with_thinness(method.concluded(fit.with_estimation(estimation)), deleting)
+    fit = with_thinness(method.concluded(fit.with_estimation(estimation)), deleting)
+    return with_raw_coefficients(fit, polynomials)
+
+
+def fitted_on_partitions(method: Method, panel: Panel, summed: Callable[[Fit], Fit]) -> Fit:
+    """The same for one partition. ``summed`` adds up the sampling error of all of them."""
+    panel, polynomials = _centred(method, panel)
+    fit = _annotated(summed(method.estimate(panel)), method)
+    return with_raw_coefficients(with_thinness_on_partitions(method.concluded(fit)), polynomials)
+
+
+def _centred(method: Method, panel: Panel) -> tuple[Panel, list[Polynomial]]:
+    return centred(panel) if method.is_linear_in_covariates else (panel, [])
+
+
+def _annotated(fit: Fit, method: Method) -> Fit:
+    fit = replace(fit, panel=fit.panel.noting(*timing_notes(fit.panel, fit.model)))
+    return with_resolution(fit, method)
 
 
 def _leave_one_out(estimation: Estimation, deleting: Deleting) -> Table:

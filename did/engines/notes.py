@@ -46,13 +46,7 @@ def failed_cells(panel: Panel, cells: Cells) -> list[Note]:
 def collinear_covariates(names: Sequence[str], solution: Solution) -> list[Note]:
     left_out = [name for name, kept in zip(names, solution.kept, strict=False) if not kept]
     message = f"Left out as collinear with fixed effects or other covariates: {listing(left_out)}."
-    return [Note("collinear", message + centring_advice(left_out))] if left_out else []
-
-
-def centring_advice(names: Sequence[str]) -> str:
-    if any("**" in name or "^" in name for name in names):
-        return " Centre a variable before taking its powers."
-    return ""
+    return [Note("collinear", message)] if left_out else []
 
 
 def redundant_covariates(panel: Panel) -> list[Note]:
@@ -75,7 +69,7 @@ def redundant_covariates(panel: Panel) -> list[Note]:
     kept = independent_columns(gram, 100 * np.diag(gram))[1:]
     names = [name for name, keep in zip(panel.covariates, kept, strict=True) if not keep]
     message = f"Constant or all but collinear, and so likely left out: {listing(names)}."
-    return [Note("collinear", message + centring_advice(names))] if names else []
+    return [Note("collinear", message)] if names else []
 
 
 def shortfall(noun: str, wanted: int | None, found: int, cause: str) -> list[Note]:

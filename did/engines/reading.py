@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -61,3 +61,4 @@ class Reading(OnPanel):
     never: Any = None
     weights: str | None = None
     panel: bool = True
+    event_time: Literal["duration", "periods"] = "duration"

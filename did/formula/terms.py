@@ -11,6 +11,9 @@ from collections.abc import Callable, Iterator, Sequence
 from did.formula.tokens import Run, Token, syntax_error, tokenize
 from did.formula.values import read_string
 
+Alias = Callable[[str, bool], str]
+CallAlias = Callable[[Token, Token], str | None]
+
 MAX_TERMS = 5_000
 
 _OPERATORS = ("+", "-", "*", ":", "/", "^", "**", "%in%")
@@ -99,29 +102,42 @@ def plain_name(term: str) -> str | None:
     return tokens[0].name if len(tokens) == 1 and tokens[0].is_name else None
 
 
-def respell(term: str, alias: Callable[[str, bool], str]) -> str:
+def respell(term: str, alias: Alias, replace_call: CallAlias | None = None) -> str:
     """Rewrite a term for formulaic.
 
     ``alias(name, quoted)`` gives the spelling of each name that is not a function or a keyword
-    argument, so that no column name is ever evaluated. Inside calls, R's ``^`` becomes ``**``.
+    argument, so that no column name is ever evaluated. ``replace_call(function, arguments)`` may
+    give one for a whole call. Inside calls, R's ``^`` becomes ``**``.
     """
-    return _respell(tokenize(term).tokens, alias, in_python=False)
+    return _respell(tokenize(term).tokens, alias, replace_call, in_python=False)
 
 
-def _respell(tokens: Sequence[Token], alias: Callable[[str, bool], str], in_python: bool) -> str:
-    pieces = []
+def _respell(
+    tokens: Sequence[Token], alias: Alias, replace_call: CallAlias | None, in_python: bool
+) -> str:
+    pieces, is_replaced = [], False
     for position, token in enumerate(tokens):
         before = tokens[position - 1] if position else None
         after = tokens[position + 1] if position + 1 < len(tokens) else None
+        if is_replaced:  # these are the arguments of the call
+            is_replaced = False
+            continue
         if before and token.start > before.end and in_python:
             pieces.append(" ")
-        if before and _is_patsy_quote(before, token):
-            continue
-        if after and _is_patsy_quote(token, after):
-            pieces.append(alias(read_string(after.inner[0]), True))
-        elif token.kind in ("(", "[", "{"):
+        is_call = token.kind == "name" and after and after.kind == "("
+        if is_call and after and not (before and before.is_symbol(".")):
+            if _is_patsy_quote(token, after):
+                whole = alias(read_string(after.inner[0]), True)
+            else:
+                whole = (replace_call and replace_call(token, after)) or ""
+            if whole:
+                pieces.append(whole)
+                is_replaced = True
+                continue
+        if token.kind in ("(", "[", "{"):
             is_python = in_python or token.kind == "{" or bool(before and before.kind != "symbol")
-            pieces += [token.kind, _respell(token.inner, alias, is_python), token.text[-1]]
+            inner = _respell(token.inner, alias, replace_call, is_python)
+            pieces += [token.kind, inner, token.text[-1]]
         elif token.is_name:
             pieces.append(_respell_name(before, token, after, alias))
         else:
@@ -133,9 +149,7 @@ def _is_patsy_quote(name: Token, group: Token) -> bool:
     return name.text == "Q" and group.kind == "(" and [t.kind for t in group.inner] == ["string"]
 
 
-def _respell_name(
-    before: Token | None, token: Token, after: Token | None, alias: Callable[[str, bool], str]
-) -> str:
+def _respell_name(before: Token | None, token: Token, after: Token | None, alias: Alias) -> str:
     if token.kind == "quoted":
         return alias(token.name, True)
     if (before and before.is_symbol(".")) or (after and after.is_symbol("=")):

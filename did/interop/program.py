@@ -145,6 +145,7 @@ def _require_the_users_table(call: Call) -> None:
         "this fit came from a line whose if, in or derived variables it does not keep",
     )
     require(call["by"] is None, "by= has no counterpart; fit each subgroup on its own")
+    require(not call.counts_periods, f"{call.spec.time} must first be recoded as 1, 2, 3 and so on")
     require(call.has_numeric_time, f"{call.spec.time} must first be recoded as numbers")
     require_numbers(call, call.options.get("weights"))
     for name in (COHORT, TREATED, EVENT, PERIOD):

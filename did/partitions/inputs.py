@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from did.data.load import NUMERIC_COLUMNS, TERM_LISTS
+from did.data.load import NUMERIC_COLUMNS, TERM_LISTS, as_the_table_spells
 from did.data.table import Table
 from did.data.terms import Scope, Terms
 from did.formula import Spec
@@ -24,6 +24,7 @@ _ATTRIBUTES = {"dt", "year", "quarter", "month", "day", "dayofweek"}
 def inputs(spec: Spec, names: list[str], scope: Scope) -> tuple[list[str], dict[str, Any]]:
     """Return the columns that the formula uses, the unit first, and the constants that it names."""
     table = Table(pd.DataFrame([names], columns=names))
+    spec = as_the_table_spells(spec, table, scope)[0]
     columns = _named_columns(spec, table)
     constants: dict[str, Any] = {}
     written = [(spec.outcome, "the outcome"), (spec.treatment or "1", "the treatment")]

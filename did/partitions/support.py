@@ -13,7 +13,8 @@ from did.engines.base import Method, Undecided
 from did.errors import DidError
 from did.formula import Spec
 
-_SHARED_OPTIONS = ("cohort", "never", "weights", "cluster", "alpha", "seed", "progress")
+_SHARED_OPTIONS: tuple[str, ...] = ("cohort", "never", "weights", "cluster", "event_time")
+_SHARED_OPTIONS += ("alpha", "seed", "progress")
 
 
 def supported_methods() -> list[str]:

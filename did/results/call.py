@@ -102,6 +102,11 @@ class Call:
         return str(self.options.get("vcov", "cluster"))
 
     @property
+    def counts_periods(self) -> bool:
+        """Whether time was recoded as the number of the period."""
+        return self.options.get("event_time") == "periods"
+
+    @property
     def has_varying_base(self) -> bool:
         """Whether each lead is measured against the period before it."""
         is_always = METHODS[self.method].traits.leads == "one period"

@@ -111,8 +111,8 @@ def _base(study: FittedStudy, model: CellModel) -> float:
     if len(bases) > 1:
         raise DidError(
             f"{_NEED}events {listing([f'{base:g}' for base in bases])} all serve as one. Refit "
-            "with a single reference= and a comparison group, or, if periods are uneven, with "
-            "did.did_l, which counts observed periods."
+            "with a single reference= and a comparison group or, if periods are uneven or cohorts "
+            "adopt between them, with event_time='periods'."
         )
     has_dummies = METHODS[study.call.method].traits.leads == "dummies"
     if has_dummies and np.isnan(cells.estimate).any():

@@ -21,7 +21,6 @@ from did.engines.att_gt.plan import TRIM, Answers, Plan, cell_parameters
 from did.engines.att_gt.sample import Sample
 from did.engines.att_gt.two_by_two import PIECE, Group, Inestimable, TwoByTwo, two_by_two
 from did.engines.base import Summing
-from did.engines.notes import centring_advice
 from did.engines.strands import Strands
 from did.errors import Note, counted, listing
 from did.inference.bootstrap import Bootstrap
@@ -189,7 +188,7 @@ def _redundant(sample: Sample, names: list[str]) -> list[Note]:
     if not left_out:
         return []
     message = f"Left out as constant or collinear with other covariates: {listing(left_out)}."
-    return [Note("collinear", message + centring_advice(left_out))]
+    return [Note("collinear", message)]
 
 
 def _trimming(trimmed: Array) -> list[Note]:

@@ -114,6 +114,10 @@ class AttGt(GroupTime):
             seed=self.seed,
         )
 
+    @property
+    def is_linear_in_covariates(self) -> bool:
+        return not (self.outcome_learner or self.propensity_learner)
+
     def estimate(self, panel: Panel) -> Fit:
         sample, plan = self._planned(panel, self.sizes)
         lags = int(self.baseline_outcome)
@@ -126,7 +130,9 @@ class AttGt(GroupTime):
         if sample.is_mean_contrast:
             answers = mean_contrasts(sample, plan, self.estimator, self.collector)
         else:
-            answers = adjusted_effects(sample, plan, self.estimator, self.resampling, learners)
+            answers = adjusted_effects(
+                sample, plan, self.estimator, self.variance.multipliers, learners
+            )
         adjustment = str(learners or ESTIMATORS[self.estimator])
         if lags:
             too_early = _lacks_past(sample, plan, lags)

@@ -72,7 +72,7 @@ class Chained(GroupTime):
         if sample.is_mean_contrast:
             steps = mean_contrasts(sample, links, self.estimator, self.collector)
         else:
-            steps = adjusted_effects(sample, links, self.estimator, self.resampling)
+            steps = adjusted_effects(sample, links, self.estimator, self.variance.multipliers)
         answers, adjustment = _added_up(plan, links, steps), ESTIMATORS[self.estimator]
         return self._fit(sample, plan, answers, adjustment, leads_add_up=self.base == "varying")
 

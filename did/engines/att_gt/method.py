@@ -102,12 +102,22 @@ class GroupTime(Method):
         )
         notes = *failed_cells(panel, cells), *answers.notes, *_caveats(sample), *uncertainty.notes
         return Fit(
-            panel=panel.noting(*notes),
+            panel=panel.noting(*notes, *self._anticipation_cells(cells)),
             model=model,
             sampling=uncertainty.sampling,
             facts=self._facts(sample, adjustment) | uncertainty.facts,
             summing=_summing(sample, plan, answers.summing),
         )
+
+    def _anticipation_cells(self, cells: Cells) -> list[Note]:
+        is_anticipating = (cells.event < 0) & (cells.event >= -with_slack(self.anticipation))
+        if self.base != "varying" or not is_anticipating.any():
+            return []
+        message = (
+            "Under a varying base, each anticipation cell is the change since the period before "
+            "it, so the response so far is their sum. base='universal' shows that directly."
+        )
+        return [Note("anticipation cells", message)]
 
     def _facts(self, sample: Sample, adjustment: str) -> dict[str, str]:
         facts = {

@@ -101,7 +101,7 @@ class TripleDifference(GroupTime):
         sample = replace(sample, eligible=self._eligible_rows(sample))
         cell, did_plan = _three_dids(sample, plan)
         estimator = self.estimator if panel.covariates else "reg"  # which needs no overlap
-        dids = adjusted_effects(sample, did_plan, estimator, self.resampling)
+        dids = adjusted_effects(sample, did_plan, estimator, self.variance.multipliers)
         answers = _averaged(plan, _triple_differences(cell, dids), dids)
         fit = self._fit(sample, plan, answers, ESTIMATORS[self.estimator])
         who = f"the eligible ({self.eligible} = 1); the design above counts the ineligible too"

@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from did.data.table import factorize
-from did.data.terms import MAX_COLUMNS
 from did.data.timeline import show
+from did.data.widths import MAX_COLUMNS
 from did.engines.regressions.plain import MAX_VALUES
 from did.errors import DidError
 from did.formula import FixedEffect
