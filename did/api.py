@@ -137,8 +137,7 @@ def run(spec: Spec, data: Any, scope: Scope) -> Result:
 
 def prepare(spec: Spec, data: Any, scope: Scope) -> tuple[Panel, Subgroups]:
     """Load the data, after checking the options that can be checked without it."""
-    _checked(spec)
-    return load(spec, data, scope)
+    return load(spec, data, scope, _checked(spec).takes_cross_sections)
 
 
 def _checked(spec: Spec) -> Method:
@@ -164,6 +163,7 @@ def estimate(panel: Panel, subgroups: Subgroups) -> Result:
     method = engine_named(name).from_options(options)
     if across.is_partitioned():
         partitions.require_supported(method, panel.spec)
+        method.require_whole_units_in_clusters(panel)
         panel = method.prepare(panel)
         with working(False):  # the passes have the progress bar
             whole = fitted_on_partitions(method, panel, partitions.summed)

@@ -78,6 +78,7 @@ class ConditionalStudy(Reading):
     control : compare with the "never" treated, or also with the "not_yet" treated.
     """
 
+    takes_cross_sections = False
     name = "conditional_pretrend_test"
 
     cluster: str | None = None

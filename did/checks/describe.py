@@ -18,6 +18,7 @@ from did.data.panel import Panel, not_finite
 from did.data.timeline import show
 from did.engines import METHODS
 from did.engines.reading import Reading
+from did.engines.strands import first_changes
 from did.errors import DidError, unknown
 from did.formula import Spec
 from did.numerics import Array
@@ -73,6 +74,8 @@ class DescribeStudy(Reading):
     def run(self, panel: Panel) -> Description:
         index, in_use = panel.index, panel.rows_by_unit > 0
         first, direction = first_switches(panel)
+        is_unknown = index.count_by_unit(panel.used & ~not_finite(panel.treatment)) == 0
+        first, direction = (np.where(is_unknown, np.nan, values) for values in (first, direction))
         dates, cohort = np.unique(first, return_inverse=True)
         names = [_name(panel, date) for date in dates]
         cohorts = pd.DataFrame(
@@ -143,22 +146,16 @@ def _sections(panel: Panel, cohorts: pd.DataFrame, methods: pd.DataFrame) -> lis
 
 def first_switches(panel: Panel) -> tuple[Array, Array]:
     """Return each unit's cohort or first change, infinity for none, and its direction."""
-    index, points = panel.index, panel.index.timeline.points
+    points = panel.index.timeline.points
     if panel.design.is_absorbing:
         dates = panel.cohorts.dates[panel.cohorts.code]
         return dates, ((dates > points[0]) & (dates <= points[-1])) * 1
-    units = np.arange(len(index.units))
-    dose = Collapse(panel, index.unit).mean(panel.treatment)
-    change = np.nan_to_num(dose - dose[units, np.isfinite(dose).argmax(axis=1), None])
-    change[np.abs(change) < 1e-12 * np.nanmax(np.abs(dose))] = 0
-    first = (change != 0).argmax(axis=1)
-    direction = np.sign(change[units, first])
-    return np.where(direction != 0, points[first], np.inf), direction
+    return first_changes(panel)
 
 
 def _name(panel: Panel, date: float) -> Any:
-    if np.isinf(date):
-        return _NEVER
+    if not np.isfinite(date):
+        return "unknown" if np.isnan(date) else _NEVER
     timeline = panel.index.timeline
     periods = np.flatnonzero(timeline.points == date)
     return timeline.labels[periods[0]] if len(periods) else panel.cohorts.labels[date]

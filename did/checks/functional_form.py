@@ -19,7 +19,7 @@ from scipy import special
 from did.checks.findings import Tested, page_of
 from did.data.panel import Panel
 from did.engines.att_gt import AttGt
-from did.engines.reading import Reading
+from did.engines.reading import EventTime, Reading
 from did.errors import DidError
 from did.inference.aggregation import aggregate
 from did.inference.estimates import Estimates
@@ -55,7 +55,7 @@ class FunctionalFormStudy(Reading):
     2023). The test rejects if some bin's probability is significantly negative. ``tidy()`` has
     each bin (``low``, ``high``] with its probability and one-sided p-value; ``plot()`` draws them.
 
-    bins : the number of bins, which hold equal numbers of untreated rows, or their cut points.
+    bins : the number of bins, which hold equal weights of untreated rows, or their cut points.
         An outcome with no more values than that gets one bin for each.
     control, estimator, unbalanced : as in ``did.att_gt``.
     """
@@ -66,10 +66,15 @@ class FunctionalFormStudy(Reading):
     control: Literal["never", "not_yet"] = "never"
     estimator: Literal["dr", "ipw", "reg"] = "dr"
     anticipation: float = 0
+    event_time: EventTime = None
     unbalanced: Literal["drop", "pairs", "pooled"] = "drop"
     cluster: str | None = None
     alpha: float = 0.05
     seed: int = 0
+
+    @property
+    def is_linear_in_covariates(self) -> bool:
+        return True
 
     def check(self) -> None:
         super().check()
@@ -118,10 +123,14 @@ def bin_edges(panel: Panel, bins: int | tuple[float, ...]) -> Array:
     """Return the ascending upper ends of all bins but the last, which are closed on the right."""
     if isinstance(bins, tuple):
         return np.unique(bins).astype(float)
-    values = panel.outcome[panel.index.full(panel.used & (panel.treatment == 0))]
-    edges = np.unique(values)
+    untreated = panel.within(panel.treatment == 0)
+    edges, value = np.unique(untreated.on_rows(panel.outcome), return_inverse=True)
     if len(edges) > bins:
-        edges = np.unique(np.quantile(values, np.arange(1, bins + 1) / bins, method="inverted_cdf"))
+        weights = untreated.on_rows(panel.weights)
+        is_whole = np.all(weights % 1 == 0)  # so that ties fall as they do among repeated rows
+        below = np.cumsum(np.bincount(value, weights if is_whole else weights / weights.min()))
+        shares = np.arange(1, bins + 1) / bins
+        edges = np.unique(edges[np.searchsorted(below, below[-1] * shares)])
     if len(edges) < 2:
         raise panel.error("The untreated outcomes fall in one bin; give bins= as cut points.")
     return edges[:-1]

@@ -9,7 +9,7 @@ import pandas as pd
 from did.api import warn_of_losses
 from did.data.panel import Panel
 from did.engines.imputation import Imputation
-from did.engines.reading import Reading
+from did.engines.reading import EventTime, Reading
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +27,11 @@ class ImputedEffects(Reading):
     name = "imputed_effects"
 
     anticipation: float = 0
+    event_time: EventTime = None
+
+    @property
+    def is_linear_in_covariates(self) -> bool:
+        return True
 
     def run(self, panel: Panel) -> pd.DataFrame:
         method = Imputation.from_options(vars(self))

@@ -91,6 +91,7 @@ class LinearityStudy(OnPanel):
     seed : seeds the draws, and the order of tied doses in Yatchew's test.
     """
 
+    takes_cross_sections = False
     name = "linearity_test"
 
     effects: int | None = None

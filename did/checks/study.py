@@ -9,6 +9,7 @@ from did.api import Keywords, caller_scope, published, specify, warn_of_losses
 from did.checks.findings import Findings
 from did.data.load import load
 from did.data.panel import Panel
+from did.engines.powers import centred
 from did.formula import Spec
 from did.results.context import working
 
@@ -29,7 +30,9 @@ def study_function(
     def function(formula: str | Spec, data: Any, **options: Any) -> Outcome:
         spec = specify(formula, options)
         study = study_class.from_options(dict(spec.options))
-        panel = load(spec, data, caller_scope())[0]
+        panel = load(spec, data, caller_scope(), study.takes_cross_sections)[0]
+        if study.is_linear_in_covariates:
+            panel = centred(panel)[0]
         with working(study.progress):
             outcome = study.run(panel)
         if isinstance(outcome, Findings):

@@ -18,6 +18,14 @@ MAX_PERIODS = 5_000
 MAX_SPARSE_GRID = 100_000_000
 
 
+class RepeatedRows(DidError):
+    """A panel has several rows for one unit and period. The remedy depends on the call."""
+
+    def advised(self, takes_cross_sections: bool) -> DidError:
+        remedy = "pass panel=False" if takes_cross_sections else "average them"
+        return DidError(f"{self} Remove duplicates, or {remedy} if each unit holds many people.")
+
+
 @dataclass(frozen=True)
 class Arrangement:
     """``source`` is each place's row in the table; None if the table is already in order.
@@ -124,10 +132,10 @@ def _fill_grid(index: RowIndex, unit: Array, period: Array, name: str) -> tuple[
     present = source >= 0
     if np.count_nonzero(present) < len(place):
         row = int(np.argmax(source.ravel()[place] != np.arange(len(place))))
-        raise DidError(
+        raise RepeatedRows(
             f"{name} {show(index.units[unit[row]])} has {np.sum(place == place[row])} rows for "
             f"{index.timeline.column} {show(index.timeline.labels[period[row]])}, and a panel "
-            "has one. Remove duplicates, or pass panel=False if each unit holds many people."
+            "has one."
         )
     if across.everywhere(present):
         return source, index.constant(True)

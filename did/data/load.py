@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from did.data.arrangement import Arrangement, arrange
+from did.data.arrangement import Arrangement, RepeatedRows, arrange
 from did.data.cohorts import Cohorts, check_agreement, read_cohorts, uncertain_dates
 from did.data.design import Design, absorbing, recognize
 from did.data.index import RowIndex
@@ -38,7 +38,9 @@ _SHIFTS = re.compile(r"([\w.]+)\.(?:shift|diff|pct_change)\(")
 _TIME_NAMES = {"year", "quarter", "month", "week", "day", "date", "time", "period", "wave", "t"}
 
 
-def load(spec: Spec, data: Any, scope: Scope) -> tuple[Panel, Subgroups]:
+def load(
+    spec: Spec, data: Any, scope: Scope, takes_cross_sections: bool = True
+) -> tuple[Panel, Subgroups]:
     """Return the panel, and the rows of each subgroup of ``by``.
 
     Rows that lack only the outcome, the treatment or a weight stay until ``Panel.complete``,
@@ -46,7 +48,10 @@ def load(spec: Spec, data: Any, scope: Scope) -> tuple[Panel, Subgroups]:
     """
     table = Table(data)
     spec, respelled = as_the_table_spells(spec, table, scope)
-    reader = _Reader(spec, table, scope)
+    try:
+        reader = _Reader(spec, table, scope)
+    except RepeatedRows as error:
+        raise error.advised(takes_cross_sections) from None
     design, notes = reader.design()
     index = reader.index
     if spec.option("event_time") == "periods":
@@ -306,16 +311,23 @@ class _Reader:
             names = [names] if names in self.table else column_names(names)
         ways = []
         for name in dict.fromkeys(names):
-            codes, labels = self._levels(name, "the cluster")
-            ways.append(
-                Clustering(name, codes, len(labels), is_unit=name == self.spec.unit, labels=labels)
-            )
+            ways.append(self._clustering(name))
         for way in list(ways):  # clustering on a column and on one that nests it is the latter
             if any(other is not way and self._is_nested(way, other) for other in ways):
                 ways = [other for other in ways if other is not way]
         if len(ways) > 2:
             raise DidError("Standard errors can be clustered on at most two columns.")
         return tuple(ways)
+
+    def _clustering(self, name: str) -> Clustering:
+        codes, labels = self._levels(name, "the cluster")
+        index, is_whole = self.index, f"with no {name}" not in self.unusable
+        is_copy = index.is_grid and codes.shape[1] == 1 and is_whole and name != self.spec.unit
+        if is_copy and across.total(len(index.units)) == len(labels):  # the units, relabelled
+            return Clustering(
+                name, index.unit, len(codes), is_unit=True, labels=labels[codes[:, 0]]
+            )
+        return Clustering(name, codes, len(labels), is_unit=name == self.spec.unit, labels=labels)
 
     def _is_nested(self, inner: Clustering, outer: Clustering) -> bool:
         present = self.index.full(self.arrange.present)

@@ -256,9 +256,20 @@ class Panel:
         swapped = [note.message for note in self.notes if note.kind == SWAPPED]
         losses = [note.message for note in self.notes if note.rows]
         sentences = [message, *swapped]
+        if self._has_people_seen_once:
+            sentences.append(
+                f"Each {self.spec.unit} has one row. For repeated cross-sections, name the group "
+                "that is treated together in the unit's place, and pass panel=False."
+            )
         if losses:
             sentences += ["Before that:", *losses]
         return DidError(" ".join(sentences))
+
+    @property
+    def _has_people_seen_once(self) -> bool:
+        if self.present is None or across.is_partitioned():
+            return False
+        return self.index.count(self.present) == len(self.index.units)
 
 
 def not_finite(values: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from did.data.panel import Panel
-from did.engines.reading import Reading
+from did.engines.reading import EventTime, Reading
 from did.engines.strands import Strands
 from did.engines.traits import Traits
 from did.errors import DidError
@@ -82,6 +82,7 @@ class Method(Reading):
 
     cluster: str | tuple[str, ...] | Literal[False] | None = None
     vcov: Any = "cluster"
+    event_time: EventTime = None
     by: str | None = None
     alpha: float = 0.05
     seed: int = 0
@@ -126,7 +127,6 @@ class Method(Reading):
 
     @property
     def is_linear_in_covariates(self) -> bool:
-        """Whether only the space that the covariates span matters."""
         return True
 
     def collector(self, panel: Panel, n_features: int, way: int = 0) -> ScoreCollector:

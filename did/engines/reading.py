@@ -15,14 +15,21 @@ from did.errors import DidError
 ABSORBING: tuple[Kind, ...] = ("classical", "staggered")
 BINARY: tuple[Kind, ...] = (*ABSORBING, "on/off")
 NOT_ABSORBING: tuple[Kind, ...] = ("on/off", "multi-valued", "dose", "fuzzy")
+EventTime = Literal["periods"] | None
 ANY_DESIGN: tuple[Kind, ...] = (*ABSORBING, *NOT_ABSORBING)
 
 
 @dataclass(frozen=True, kw_only=True)
 class OnPanel(Options):
     designs: ClassVar[tuple[Kind, ...]] = ABSORBING
+    takes_cross_sections: ClassVar[bool] = True
 
     progress: bool = True
+
+    @property
+    def is_linear_in_covariates(self) -> bool:
+        """Whether only the space that the covariates span matters."""
+        return False
 
     def accepts(self, panel: Panel) -> bool:
         return panel.design.kind in self.designs
@@ -49,7 +56,8 @@ class OnPanel(Options):
         if may_change and (units := panel.index.changing_units(np.asarray(codes), panel.used)):
             raise DidError(
                 f"The cluster {name!r} changes within units {units}. "
-                "Cluster on a column that is fixed for each unit."
+                "Cluster on a column that is fixed for each unit, such as its first value. In "
+                "memory, twfe and imputation let units move."
             )
 
 
@@ -61,4 +69,3 @@ class Reading(OnPanel):
     never: Any = None
     weights: str | None = None
     panel: bool = True
-    event_time: Literal["duration", "periods"] = "duration"

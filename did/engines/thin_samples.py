@@ -89,10 +89,7 @@ def _fewest_clusters(panel: Panel, way: Clustering) -> Array:
 
 
 def few_that(role: str, count: int) -> list[Note]:
-    message = (
-        f"Only {count:,} of the clusters {role}, so intervals may be much too narrow. "
-        "did.coverage can check them."
-    )
+    message = f"Only {count:,} of the clusters {role}, so intervals may be much too narrow."
     return [Note("few units", message)] if 0 < count < FEW_ON_A_SIDE else []
 
 

@@ -20,8 +20,8 @@ HELP = {
     "is the cohort column. In a fit to cross-sections, False takes the rows as independent.",
     "vcov": "how uncertainty is measured.",
     "panel": "False for repeated cross-sections and for several rows per unit and period.",
-    "event_time": 'what time since adoption counts: its "duration" in units of the time column, or '
-    'the observed "periods", such as business days. Anticipation and trends count the same.',
+    "event_time": '"periods" counts time in observed periods, such as business days, and not in '
+    "units of the time column. Anticipation and trends then count them too.",
     "by": "column of subgroups, each fitted on its own.",
     "alpha": "intervals and bands have level 1 - alpha.",
     "seed": "seeds whatever is drawn at random.",

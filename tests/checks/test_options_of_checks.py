@@ -35,14 +35,20 @@ OWN = {
     },
     "conditional_pretrend_test": {"points": (10, {})},
     "describe": {},
-    "few_groups": {"event": (0, {}), "base_periods": (2, {}), "size": ("w", {})},
+    "few_groups": {
+        "event": (0, {}),
+        "base_periods": (2, {}),
+        "size": ("w", {}),
+        "event_time": ("periods", {"rows": "biennial", "event": 2}),
+    },
     "functional_form_test": {
         "bins": (5, {}),
+        "event_time": ("periods", {"rows": "biennial", "anticipation": 1}),
         "seed": (1, {"bins": 50}),
         "estimator": ("reg", {"formula": ADJUSTED}),
     },
     "heterogeneity": {},
-    "imputed_effects": {},
+    "imputed_effects": {"event_time": ("periods", {"rows": "biennial"})},
     "linearity_test": {"effects": (1, {}), "placebos": (1, {}), "degree": (0, {})},
     "twfe_weights": {
         "regression": ("fd", {}),
@@ -78,6 +84,7 @@ def outcome(call, options):
     formula = options.pop("formula", FORMULA).replace(" + z", " + z" * (call not in NO_COVARIATES))
     repeated = frame.loc[np.repeat(frame.index, 1 + frame.odd)]
     rows = {"all": frame, "gappy": frame.drop(frame.index[::50]), "repeated": repeated}
+    rows["biennial"] = frame.assign(time=2 * frame.time)
     try:
         found = getattr(did, call)(formula, rows[options.pop("rows", "all")], **options)
     except did.DidError:

@@ -251,8 +251,8 @@ def test_lp_did_skips_periods_without_outcomes_and_tells_of_unequal_bases():
     even = frame.year % 2 == 0
     kept = did.lp_did(FORMULA, frame.assign(y=frame.y.where(even)))
     assert kept.att == did.lp_did(FORMULA, frame[even]).att
-    one_gap_each = frame[frame.year != np.where(frame.id < 20, 0, 3)]
-    assert "unbalanced" in kinds(did.lp_did(FORMULA, one_gap_each, base_periods="all"))
+    some_gaps = frame[frame.year != np.where(frame.id % 4 == 0, 1, -1)]
+    assert "unbalanced" in kinds(did.lp_did(FORMULA, some_gaps, base_periods="all"))
     lacking = frame.assign(x=frame.x.mask(frame.year == 3))
     with pytest.raises(did.DidError, match="no errors to draw"):
         did.coverage("y ~ d + x | id + year", lacking, "lp_did")

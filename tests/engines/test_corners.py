@@ -129,7 +129,7 @@ def test_a_cohort_at_period_zero_is_not_written_as_never_treated():
     fit = did.att_gt(FORMULA, frame)
     with pytest.raises(did.DidError, match="positive cohorts"):
         fit.to_r()
-    assert did.stata(fit.to_stata(), frame).att.estimate == pytest.approx(fit.att.estimate)
+    np.testing.assert_allclose(did.stata(fit.to_stata(), frame).params, fit.params)
 
 
 def test_exports_keep_functions_and_estimands():

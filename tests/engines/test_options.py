@@ -16,6 +16,7 @@ SHARED = {
     "cluster": ("state", {}),
     "panel": (False, {"panel": True}),
     "vcov": ("jackknife", {"cluster": "state"}),
+    "event_time": ("periods", {"time": "biennial"}),
     "by": ("x2", {}),
     "alpha": (0.2, {}),
     "seed": (1, {"bootstrap": 99}),
@@ -51,6 +52,7 @@ REFUSED = {
     ("chained", "panel"),
     ("chained", "unbalanced"),
 }
+COUNT_PERIODS = ("did_l", "did_m", "lag_effects", "lp_did", "had", "iv")
 FACTORS = {"placebos": (0, {}), "vcov": ("none", {})}
 OWN = {
     "att_gt": GROUP_TIME
@@ -151,6 +153,8 @@ def outcome(method, options):
     if method == "had" and "g" in frame:  # one date of adoption
         frame = frame[frame.g.isin([options.get("never", 0), 2005])]
     frame["odd"], frame["pushed"] = frame.id % 2, frame.d * (1 + frame.id % 3)
+    if options.pop("time", None):
+        frame["year"] *= 2
     left = options.pop("left", "y")
     if "panel" in options:
         frame = frame.loc[np.repeat(frame.index, 1 + (frame.id % 2))]
@@ -177,6 +181,8 @@ def test_the_option_changes_the_result(method, option):
     changed = outcome(method, needs | {option: value})
     if (method, option) in REFUSED:
         assert changed is None
+    elif option == "event_time" and method in COUNT_PERIODS:
+        assert changed == outcome(method, needs)
     else:
         assert changed is not None and changed != outcome(method, needs)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from support import FORMULA, assert_covers, assert_same
+from support import FORMULA, assert_covers, assert_same, note
 
 import did
 
@@ -112,16 +112,28 @@ def test_lp_did_does_not_count_effects_within_clusters():
         "conditional_pretrend_test",
     ],
 )
-def test_a_power_lost_to_rounding_is_named(call):
+def test_a_polynomial_needs_no_centring(call):
     frame = staggered([3, 0] * 200, 3)
-    frame["u"] = np.random.default_rng(1).integers(-10, 11, len(frame)) * 1.0
+    u = np.random.default_rng(1).integers(-10, 11, len(frame)) * 1.0
+    frame["y"] += (u / 5) ** 4
+    formula = "y ~ d + x + I(x**2) + I(x**3) + I(x**4) | id + year"
+    near, far = (getattr(did, call)(formula, frame.assign(x=x)) for x in (u, u + 1970))
+    if call == "conditional_pretrend_test":  # which also compares the covariates' own values
+        assert "centre it" in note(far, "collinear").message and "collinear" not in kinds(near)
+    else:
+        assert_same(far, near, 1e-8)
 
-    def advice(x):
-        formula = "y ~ d + x + I(x**2) + I(x**3) + I(x**4) | id + year"
-        notes = getattr(did, call)(formula, frame.assign(x=x)).notes
-        return [note.message for note in notes if note.kind == "collinear"]
 
-    assert "Centre a variable" in advice(frame.u + 1970)[0] and not advice(frame.u)
+@pytest.mark.parametrize("vcov", ["cluster", "jackknife"])
+def test_a_centred_polynomial_reports_the_coefficients_as_written(vcov):
+    frame = staggered([3, 0] * 20, 4)
+    frame["x"] = np.random.default_rng(1).uniform(58, 62, len(frame))
+    frame["square"] = frame.x**2
+    formula = "y ~ d + square + x | id + year"
+    ours = did.twfe(formula, frame, vcov=vcov).coefficients
+    # A square that is off in its last digits is not taken for one, and is fitted as it is.
+    plain = did.twfe(formula, frame.eval("square = square * (1 + 1e-12)"), vcov=vcov).coefficients
+    pd.testing.assert_frame_equal(ours, plain, rtol=1e-6)
 
 
 def test_balance_leaves_out_units_that_may_have_adopted_unseen():

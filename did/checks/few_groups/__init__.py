@@ -20,7 +20,7 @@ from did.checks.few_groups.jackknives import jackknife_intervals
 from did.checks.findings import Findings, page_of
 from did.checks.shared.interval_plot import plot_intervals
 from did.data.panel import Panel
-from did.engines.reading import Reading
+from did.engines.reading import EventTime, Reading
 from did.errors import DidError, counted
 from did.inference.bootstrap import Bootstrap
 from did.inference.intervals import COLUMNS
@@ -81,6 +81,7 @@ class FewGroupsStudy(Reading):
     name = "few_groups"
 
     event: float | None = None
+    event_time: EventTime = None
     base_periods: int | Literal["all"] = 1
     cluster: str | None = None
     size: str | None = None

@@ -177,7 +177,9 @@ def wild_bootstrap(groups: Groups, alpha: float, random: Bootstrap) -> Interval:
 
 
 def permutation(groups: Groups, alpha: float, random: Bootstrap) -> Interval:
-    """Permute the groups' paths net of the effect, with DiCiccio and Romano's statistic."""
+    """Permute the groups' paths net of the effect, with DiCiccio and Romano's statistic or, under
+    weights, the clustered t statistic.
+    """
     treated = np.arange(len(groups.contrasts)) >= groups.first[groups.cohort, None]
     exposure = np.zeros(groups.changes.shape)
     exposure[groups.treated] = treated @ groups.contrasts
@@ -192,6 +194,9 @@ def permutation(groups: Groups, alpha: float, random: Bootstrap) -> Interval:
 
     at_estimate = permuted(groups.changes - groups.estimate * exposure)
     per_effect = permuted(exposure)
+    if np.ptp(groups.roster.weights) > _ROUNDING * groups.roster.weights.max():
+        # That statistic is bounded, and under weights no effect, however large, reaches the bound.
+        return _inverted(groups, alpha, at_estimate, per_effect, partial(_residuals, groups))
     return _inverted(groups, alpha, at_estimate, per_effect, deviations=lambda centred: centred)
 
 
@@ -229,11 +234,17 @@ def _inverted(
         top, bottom = (level - c * slope) ** 2, constant - 2 * c * cross + c**2 * square
         return float(np.mean(top * bottom[0] >= top[0] * bottom * (1 - _ROUNDING)))
 
+    def ends(steps: Array) -> list[float]:
+        return [_last_accepted(lambda c: p_value(c) > alpha, sign * steps) for sign in (-1, 1)]
+
     steps = np.sqrt(constant.mean()) * np.append(0, np.geomspace(0.25, 1e4, 60))
-    low, high = (_last_accepted(lambda c: p_value(c) > alpha, sign * steps) for sign in (-1, 1))
-    no_effect = p_value(-groups.estimate)
+    (low, high), no_effect = ends(steps), p_value(-groups.estimate)
+    if no_effect > alpha and not low <= -groups.estimate <= high:  # 0 lies between two steps
+        low, high = ends(np.sort(np.append(steps, abs(groups.estimate))))
     if np.isnan(low + high):
         return Interval(p_value=no_effect, note="too few groups to rule out any large effect")
+    if no_effect <= alpha and low <= -groups.estimate <= high:  # an effect beyond 0 is accepted
+        no_effect = p_value(low if groups.estimate > 0 else high)
     return Interval(groups.estimate + low, groups.estimate + high, no_effect)
 
 

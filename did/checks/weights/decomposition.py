@@ -76,6 +76,10 @@ class Weights(Reading):
     differenced: bool = False
     treatment_level: str | None = None
 
+    @property
+    def is_linear_in_covariates(self) -> bool:
+        return True
+
     def check(self) -> None:
         super().check()
         is_fd, on_switches = self.regression == "fd", self.on == "switches"

@@ -17,10 +17,12 @@ from scipy import sparse
 from did.engines.att_gt.adjusted_sums import AdjustedSums
 from did.engines.att_gt.learners import CrossFitted, CrossFitting
 from did.engines.att_gt.observations import Comparison, Observations, by_observation, observe
+from did.engines.att_gt.overlap import weak_overlap
 from did.engines.att_gt.plan import TRIM, Answers, Plan, cell_parameters
 from did.engines.att_gt.sample import Sample
 from did.engines.att_gt.two_by_two import PIECE, Group, Inestimable, TwoByTwo, two_by_two
 from did.engines.base import Summing
+from did.engines.notes import centring_advice
 from did.engines.strands import Strands
 from did.errors import Note, counted, listing
 from did.inference.bootstrap import Bootstrap
@@ -91,6 +93,12 @@ def adjusted_effects(
         gather=partial(_sums, sample, plan, estimator, influence),
         quick=estimator == "reg" or not names or len(data) * influence.n_clusters <= QUICK_LOGITS,
     )
+    overlaps = [
+        fit.overlap
+        for comparison, fit in cells.fits
+        for cell in comparison.cells
+        if fit.overlap and not plan.is_reference[cell]
+    ]
     return Answers(
         estimate=cells.estimate,
         reason=cells.reason,
@@ -100,7 +108,11 @@ def adjusted_effects(
         mass_parameter=parameters.positions("masses")[mass_of_cell],
         n_parameters=parameters.size,
         influence=influence,
-        notes=(*_redundant(sample, names), *_trimming(cells.n_trimmed[~plan.is_reference])),
+        notes=(
+            *_redundant(sample, names),
+            *_trimming(cells.n_trimmed[~plan.is_reference]),
+            *weak_overlap(overlaps),
+        ),
         summing=None if learners else summing,
     )
 
@@ -187,8 +199,8 @@ def _redundant(sample: Sample, names: list[str]) -> list[Note]:
     left_out = [name for name in sample.panel.covariates if name not in names]
     if not left_out:
         return []
-    message = f"Left out as constant or collinear with other covariates: {listing(left_out)}."
-    return [Note("collinear", message)]
+    message = f"Left out as constant or collinear within each period: {listing(left_out)}."
+    return [Note("collinear", message + centring_advice(left_out))]
 
 
 def _trimming(trimmed: Array) -> list[Note]:

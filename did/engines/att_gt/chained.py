@@ -51,6 +51,7 @@ class Chained(GroupTime):
         an outcome regression ("reg").
     """
 
+    takes_cross_sections = False
     name = "chained"
     title = "Chained DID, Bellégo, Benatia and Dortet-Bernadet"
     offers = GroupTime.offers | Offer.CLUSTER_SUMS

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from did.engines.att_gt.observations import Observations
+from did.engines.att_gt.overlap import Overlap
 from did.engines.att_gt.plan import EMPTY, NO_OVERLAP, TRIM, Plan
 from did.engines.att_gt.two_by_two import CONTROL, TREATED, Group, Inestimable, require_full_rank
 from did.errors import DidError
@@ -54,6 +55,7 @@ class CrossFitted:
     kept: tuple[tuple[int, Array], ...]
     n_trimmed: int
     miss: float = 0.0
+    overlap: Overlap | None = None
 
     def influence(self, number: int, group: Group) -> Array:
         start, values = self.kept[number]
@@ -142,7 +144,12 @@ class CrossFitting:
             estimates += _SIGNS[number] * mean
             influences.append((group.start, _SIGNS[number] * influence))
         n_trimmed = int(np.sum(~pooled.treated & (score >= TRIM)))
-        return CrossFitted(estimates=estimates, kept=tuple(influences), n_trimmed=n_trimmed)
+        sides = {True: pooled.treated, False: ~pooled.treated}
+        overlap = Overlap.of(
+            [Outcomes(d, pooled.x[:1, rows], pooled.w[rows]) for d, rows in sides.items()],
+            [ratio(score, 1 - score)[rows] for rows in sides.values()],
+        )
+        return CrossFitted(estimates, tuple(influences), n_trimmed=n_trimmed, overlap=overlap)
 
     def _cross_fit(self, pooled: _Pooled) -> tuple[Array, Array]:
         """Return p(X) and Y − m(X), each learned on the other folds."""

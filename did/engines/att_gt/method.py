@@ -12,7 +12,7 @@ from did.engines.att_gt.plan import Answers, Plan, plan_cells
 from did.engines.att_gt.sample import Sample, choose_sample
 from did.engines.att_gt.sums import CellSums
 from did.engines.base import Fit, Method, Summing, event_unit, with_slack
-from did.engines.notes import failed_cells
+from did.engines.notes import changing_groups, failed_cells
 from did.engines.thin_samples import few_changing, few_clusters, single_unit_cohorts
 from did.errors import DidError, Note
 from did.inference.cells import CellModel, Cells
@@ -169,7 +169,7 @@ def _caveats(sample: Sample) -> list[Note]:
     if sample.eligible is not None:
         halves = [panel.within(sample.eligible), panel.within(~sample.eligible)]
     thin = [note for half in halves for note in single_unit_cohorts(half) + few_changing(half)]
-    return [*dict.fromkeys(thin), *few_clusters(panel)]
+    return [*dict.fromkeys(thin), *few_clusters(panel), *changing_groups(panel)]
 
 
 def _cells(sample: Sample, plan: Plan, answers: Answers) -> Cells:

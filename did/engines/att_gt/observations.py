@@ -14,6 +14,7 @@ from did.engines.att_gt.sample import Sample
 from did.engines.att_gt.two_by_two import Group
 from did.numerics import Array, across
 from did.numerics.collinearity import independent_columns
+from did.numerics.matrices import ratio
 
 
 class Comparison(NamedTuple):
@@ -118,7 +119,10 @@ def observe(sample: Sample) -> tuple[Observations, list[str]]:
     panel = sample.panel
     order, n_cohorts = _sorted(sample)
     covariates = {name: order.arrange(values) for name, values in panel.covariates.items()}
-    x, names = _standardized(covariates, order.seen, len(order.key))
+    period_starts = None
+    if not sample.is_paired:
+        period_starts = order.key.searchsorted(n_cohorts * np.arange(1, len(panel.index.timeline)))
+    x, names = _standardized(covariates, order.seen, len(order.key), period_starts)
     way = panel.clusters[0]
     is_unclustered = way.codes is None or (way.is_unit and sample.is_paired)
     has_gaps = sample.is_paired and not sample.is_balanced
@@ -190,8 +194,14 @@ def _by_period(values: Array, units: Array, seen: Array | None = None) -> Array:
     return out if seen is None or seen.all() else np.where(seen, out, 0)
 
 
-def _standardized(covariates: dict[str, Array], seen: Array, size: int) -> tuple[Array, list[str]]:
-    """Stack 1 and the covariates, centred and scaled, which changes no estimate."""
+def _standardized(
+    covariates: dict[str, Array], seen: Array, size: int, period_starts: Array | None
+) -> tuple[Array, list[str]]:
+    """Stack 1 and the covariates, centred and scaled, which changes no estimate.
+
+    Where the observations are rows, ``period_starts`` cut them by period. Every regression lies
+    within a period, so a covariate is redundant unless it varies there.
+    """
     n_periods = max([1, *map(len, covariates.values())])
     counted = np.broadcast_to(seen if n_periods > 1 else True, (n_periods, size))
     is_complete = across.everywhere(counted)
@@ -199,10 +209,20 @@ def _standardized(covariates: dict[str, Array], seen: Array, size: int) -> tuple
     for row, values in enumerate(covariates.values(), start=1):
         known = values if is_complete else np.broadcast_to(values, counted.shape)[counted]
         x[:, row] = _z_scores(values, known)
-    grams = [(in_period * mask) @ in_period.T for in_period, mask in zip(x, counted, strict=True)]
-    kept = independent_columns(across.total(np.sum(grams, axis=0)))
+    if period_starts is None:
+        grams = [(values * mask) @ values.T for values, mask in zip(x, counted, strict=True)]
+    else:
+        grams = [values @ values.T for values in np.split(x[0], period_starts, axis=1)]
+    kept = _varying_within_periods(across.total(np.array(grams)))
     names = [name for name, keep in zip(covariates, kept[1:], strict=True) if keep]
     return x if kept.all() else x[:, kept], names
+
+
+def _varying_within_periods(grams: Array) -> Array:
+    """Mark the constant, and the covariates that add to it and to each other within periods."""
+    sums, total = grams[:, 0, 1:], grams.sum(axis=0)[1:, 1:]
+    within = total - ratio(sums, grams[:, :1, 0]).T @ sums
+    return np.append(True, independent_columns(within, np.diag(total)))
 
 
 def _z_scores(values: Array, known: Array) -> Array | float:

@@ -27,6 +27,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from did.engines.att_gt.overlap import Overlap
 from did.engines.att_gt.plan import EMPTY, NO_OVERLAP, OVERLAP, TRIM, lacks_overlap
 from did.numerics import Array, across
 from did.numerics.blocks import Blocks
@@ -146,6 +147,7 @@ class TwoByTwo:
     on_logit_score: Array
     n_trimmed: int
     miss: Array | float  # how far off the guess at the logit was, which a similar one can use
+    overlap: Overlap | None = None
 
     def influence(self, number: int, group: Group) -> Array:
         """Return cells × observations, for any observations of the group with that number."""
@@ -201,6 +203,7 @@ class _Weighting(NamedTuple):
     logit: Logit | None = None
     n_trimmed: int = 0
     miss: Array | float = 0.0
+    overlap: Overlap | None = None
 
 
 def two_by_two(
@@ -238,6 +241,7 @@ def two_by_two(
         on_logit_score=on_logit,
         n_trimmed=weighting.n_trimmed,
         miss=weighting.miss,
+        overlap=weighting.overlap,
     )
 
 
@@ -313,7 +317,8 @@ def _propensity_weighting(
     new_miss = logit.coefficients - guess
     if not np.abs(new_miss).max() < MAX_GUESS:
         new_miss = np.zeros_like(new_miss)
-    return _Weighting(moments=moments, logit=logit, n_trimmed=n_trimmed, miss=new_miss)
+    overlap = Overlap.of(outcomes, logit.odds)
+    return _Weighting(moments, logit, n_trimmed=n_trimmed, miss=new_miss, overlap=overlap)
 
 
 def _require_overlap(pieces: Sequence[Group], logit: Logit) -> None:

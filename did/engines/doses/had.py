@@ -84,6 +84,7 @@ class Had(Method):
     title = "Heterogeneous adoption, de Chaisemartin et al. (2024)"
     traits = Traits(default_for=("dose",), compared_on=placed(1, "dose"), leads="per dose")
     designs = ("dose", "multi-valued", "classical")
+    takes_cross_sections = False
     offers = Method.offers | Offer.LEVERAGE
 
     effects: int | None = None

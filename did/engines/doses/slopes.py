@@ -115,6 +115,8 @@ def against_quasi_stayers(
     """
     dose, change = horizon.dose[included], horizon.change[included]
     cluster = None if horizon.cluster is None else horizon.cluster[included]
+    if cluster is not None and len(np.unique(cluster)) == len(cluster):
+        cluster = None
     if len(dose) <= NEAREST or len(np.unique(dose)) < FEWEST_DOSES:
         raise NotEstimable(
             f"a local-linear fit needs over {NEAREST} units and {FEWEST_DOSES} distinct doses; "

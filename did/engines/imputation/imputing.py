@@ -19,7 +19,7 @@ from did.inference.estimates import Estimates, Sampling
 from did.inference.evidence import Offer
 from did.inference.influence import Link
 from did.inference.scores import ScoreCollector
-from did.numerics import Matrix
+from did.numerics import Array, Matrix
 from did.numerics.fixed_effects import CoefficientLoading
 
 FEW_TREATED = 30
@@ -38,6 +38,14 @@ class Imputing(Method):
     def reach(self) -> float:
         """How long before adoption a row counts as exposed."""
         return with_slack(self.anticipation)
+
+    def prepare(self, panel: Panel) -> Panel:
+        """Units may move between clusters, as long as those last for more than one period."""
+        self.require_design(panel)
+        codes = panel.clusters[0].codes
+        if len(panel.clusters) > 1 or (codes is not None and _lie_within_periods(panel, codes)):
+            self.require_whole_units_in_clusters(panel)
+        return panel
 
     def fit_first_stage(self, panel: Panel) -> tuple[Panel, FirstStage]:
         """Return the sample, with its notes, and the regression on its untreated rows."""
@@ -68,6 +76,10 @@ class Imputing(Method):
             "Base period": f"all untreated periods; {leads}",
             "Event time": event_unit(panel),
         }
+
+
+def _lie_within_periods(panel: Panel, codes: Array) -> bool:
+    return codes.shape[1:] > (1,) and panel.is_nested(codes, panel.index.period)
 
 
 def few_treated(means: CellMeans) -> list[Note]:

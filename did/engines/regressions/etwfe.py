@@ -30,7 +30,7 @@ from did.engines.downdating import (
     SlotProducts,
     summing_within_limits,
 )
-from did.engines.notes import failed_cells, redundant_covariates
+from did.engines.notes import changing_groups, failed_cells, redundant_covariates
 from did.engines.regressions.events import last_leads
 from did.engines.regressions.evidence import compacted
 from did.engines.regressions.least_squares import MAX_REGRESSORS, LeastSquares
@@ -89,7 +89,7 @@ class Etwfe(LeastSquares):
             raise DidError("etwfe takes no further effects; add C(region) to the covariates.")
         panel, dates, stand_in = with_comparison_group(panel.complete(), anticipation=0)
         panel = panel.noting(*redundant_covariates(panel), *small_cohorts(panel))
-        panel = panel.noting(*few_changing(panel), *few_clusters(panel))
+        panel = panel.noting(*few_changing(panel), *few_clusters(panel), *changing_groups(panel))
         pieces = split(self.for_scores(panel), [panel.cohort_codes], [*panel.covariates.values()])
         layout = self._layout(pieces, dates)
         model, dummies = self._model(layout)

@@ -90,7 +90,7 @@ class LeastSquares(Method):
 
     def prepare(self, panel: Panel) -> Panel:
         self.require_design(panel)
-        variance, codes = self.variance, panel.clusters[0].codes
+        variance = self.variance
         if not variance.is_clustered:
             return replace(panel, clusters=(Clustering.of_rows(panel.index),))
         if len(panel.clusters) > 1:
@@ -98,8 +98,6 @@ class LeastSquares(Method):
                 raise DidError("The multiplier bootstrap clusters on one column.")
             if not variance.allows_two_ways:
                 raise DidError(f"vcov={variance.name!r} clusters on one column.")
-        elif codes is not None and codes is not panel.index.period:
-            self.require_whole_units_in_clusters(panel)
         return panel
 
     def sample(self, panel: Panel, keys: Sequence[Array], covariates: Sequence[Array]) -> Sample:

@@ -38,8 +38,8 @@ from did.progress import track
 _QUICK_PLACES = 2000  # in all regressions; past this the moderated variance costs many fits
 _UNEQUAL_BASES = Note(
     "unbalanced",
-    "With gaps, base_periods='all' averages other periods for some units than for others, so "
-    "period effects do not cancel and can bias the estimates. A number of periods avoids that.",
+    "With base_periods='all', a unit takes no part after its first gap, since period effects would "
+    "not cancel. Stata's lpdid averages what is there. A number of periods loses less.",
 )
 
 
@@ -60,6 +60,7 @@ class LpDid(ProjectionRules):
 
     name = "lp_did"
     title = "Local-projections DID, Dube, Girardi, Jordà and Taylor (2023)"
+    takes_cross_sections = False
     offers = Offer.SCORES | Offer.REFITS | Offer.CLUSTER_SUMS
 
     effects: int | None = None
@@ -96,6 +97,8 @@ class LpDid(ProjectionRules):
         pooled = projections.fit(effects) if self.effects else None
         panel = projections.sample()
         notes = self._caveats(panel, n_effects=len(effects), n_leads=len(by_event) - len(effects))
+        if self.base_periods == "all" and projections.has_gaps:
+            notes.append(_UNEQUAL_BASES)
         if self._has_reference:
             by_event = {-1: replace(by_event[effects[0]], events=(), estimate=0.0)} | by_event
 
@@ -178,10 +181,6 @@ class LpDid(ProjectionRules):
         cause = "the others have no entering unit with clean controls"
         notes = shortfall("effect", self.effects, n_effects, cause)
         notes += shortfall("placebo", self.placebos, n_leads, cause)
-        if self.base_periods == "all":
-            n_units = panel.count_levels(panel.index.unit)
-            if panel.n_rows < n_units * len(panel.periods):
-                notes.append(_UNEQUAL_BASES)
         return [*notes, *redundant_covariates(panel), *few_changing(panel), *few_clusters(panel)]
 
     def _facts(self) -> dict[str, str]:

@@ -133,6 +133,11 @@ class Projections:
         enters = self.d[:, 1:] > self.d[:, :-1]
         return int(np.count_nonzero(np.bincount(self.place[:, 1:][enters])))
 
+    @property
+    def has_gaps(self) -> bool:
+        is_seen = np.isfinite(self.y)
+        return not is_seen[np.ix_(is_seen.any(axis=1), is_seen.any(axis=0))].all()
+
     def _controls(self) -> list[Array]:
         """The covariates, then the lagged outcomes, then the lagged changes."""
         method, y = self.method, self.y
@@ -149,8 +154,10 @@ class Projections:
         if isinstance(count, int):
             lags = range(1, min(count, self.y.shape[1]) + 1)
             return np.asarray(np.mean([shifted(self.y, lag) for lag in lags], axis=0))
-        seen = np.isfinite(self.y).cumsum(axis=1)
-        return shifted(ratio(np.nancumsum(self.y, axis=1), seen, np.nan), 1)
+        # A mean over fewer periods than the others' would not cancel the period effects.
+        is_measured = np.isfinite(self.y).any(axis=0)
+        totals = np.cumsum(np.where(is_measured, self.y, 0), axis=1)
+        return shifted(ratio(totals, np.cumsum(is_measured), np.nan), 1)
 
     def _roles(self, events: Sequence[int]) -> tuple[Array, Array]:
         """Mark the unit-periods that enter treatment, and their clean controls."""

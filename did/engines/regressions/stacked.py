@@ -204,11 +204,11 @@ class Stacked(LeastSquares):
         """Return the cohorts that have controls, and the first and last time that has any."""
         present = panel.cohort_sizes > 0
         latest = dates[present].max()
-        if self.control == "never" and np.isfinite(latest):
-            raise panel.error("No unit is never treated. Use control='not_yet'.")
         usable = np.flatnonzero(present & (dates < latest))
         if not len(usable):
             raise panel.error("All units are first treated at once, so none is left to compare.")
+        if self.control == "never" and np.isfinite(latest):
+            raise panel.error("No unit is never treated. Use control='not_yet'.")
         times = panel.index.timeline.points[panel.periods]
         return usable, times[0], times[times < latest][-1]
 

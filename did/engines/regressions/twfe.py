@@ -52,8 +52,9 @@ from did.inference.cells import CellModel
 from did.inference.evidence import Offer
 from did.inference.sums import CELLS, OVERALL
 from did.numerics import Array
-from did.numerics.codes import dummy_codes
+from did.numerics.codes import dummy_codes, group_max
 from did.numerics.fixed_effects import Solution
+from did.numerics.matrices import indicator
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -192,11 +193,26 @@ def references(
         return chosen_references(event, reference), []
     leads = np.unique(event[event < 0])
     has_controls = np.any(np.isnan(event) & (model.pieces.counts > 0))
+    last_leads = _last_leads_of_linked_cohorts(model.pieces.cohort, event)
     if has_controls or ends or len(leads) < 2:
-        return event == leads[-1], []
+        return np.isin(event, last_leads), []
     message = (
         "With no never-treated units, event dummies are identified only up to a linear trend, so "
         f"event {leads[0]:g} is a second reference. The estimates hinge on it; see "
         "reference= and bin=."
     )
-    return np.isin(event, leads[[0, -1]]), [Note("second reference", message)]
+    return np.isin(event, [leads[0], *last_leads]), [Note("second reference", message)]
+
+
+def _last_leads_of_linked_cohorts(cohort: Array, event: Array) -> Array:
+    """Cohorts that adopt between periods may share no event time. Each then needs a reference."""
+    is_dated = np.isfinite(event)
+    events, row = np.unique(event[is_dated], return_inverse=True)
+    last_lead = events[events < 0][-1]
+    if np.isin(cohort[is_dated], cohort[event == last_lead]).all():
+        return np.array([last_lead])
+    from scipy.sparse.csgraph import connected_components
+
+    has_event = indicator(row, len(events)).T @ indicator(cohort[is_dated], cohort.max() + 1)
+    linked = connected_components(has_event @ has_event.T, directed=False)[1]
+    return np.unique(group_max(linked[events < 0], events[events < 0]))

@@ -36,13 +36,18 @@ class Centring(NamedTuple):
 
 
 def centrings(
-    roles: Roles, comparison: Comparison, chosen: Array, cohorts: list[Array], count_units: bool
+    roles: Roles,
+    comparison: Comparison,
+    chosen: Array,
+    cohorts: list[Array],
+    count_units: bool,
+    expected: Array | None,
 ) -> tuple[Centring, Centring]:
     """Return the centring of each chosen class of switchers, and of its controls.
 
     ``cohorts`` are ever coarser groupings of the switchers; the finest with two draws is used, or
     with ``count_units``, two units. The last resort pools switchers with controls, which is
-    conservative.
+    conservative. With ``expected`` effects, the resort before that pools the switchers net of them.
     """
     paths, classes = roles.paths, comparison.classes[chosen]
     weight, change = comparison.weight[chosen], comparison.change[chosen]
@@ -58,6 +63,13 @@ def centrings(
         draws=further_draws + control_draws,
     )
     switchers = pooled
+    if expected is not None:
+        draws = _draws(roles, classes, side)
+        net = Centring.around(_total(side, change - expected * weight), _total(side, weight), draws)
+        switchers = Centring(
+            factor=np.where(draws > 1, net.factor, pooled.factor),
+            centre=np.where(draws > 1, net.centre + expected, pooled.centre),
+        )
     for grouping in reversed(cohorts):
         cohort = crossed(side, grouping)
         if count_units:

@@ -18,6 +18,7 @@ class Term:
     """Each ``chosen`` class of a comparison adds ``coefficient`` × its gap to its ``parameter``.
 
     Switchers are expected to change alike if they agree in their first ``cohort_length`` doses.
+    Otherwise they differ by their ``expected`` effects, if the method has a model of those.
     """
 
     comparison: Comparison
@@ -25,6 +26,7 @@ class Term:
     parameter: Array
     coefficient: Array
     cohort_length: int
+    expected: Array | None = None
 
     @property
     def classes(self) -> Array:

@@ -107,7 +107,7 @@ def _entries(roles: Roles, term: Term, scores: Blocks, by_path: bool) -> list[En
     if by_path:
         lengths = [comparison.span.horizon, term.cohort_length, 0]
     cohorts = [roles.paths.codes(classes, length) for length in lengths]
-    switchers, controls = centrings(roles, comparison, chosen, cohorts, count_units=by_path)
+    switchers, controls = centrings(roles, comparison, chosen, cohorts, by_path, term.expected)
     on_switchers = term.coefficient * switchers.factor
     odds = (comparison.weight / comparison.control_weight)[chosen]
     on_controls = -term.coefficient * controls.factor * odds

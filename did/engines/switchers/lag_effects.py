@@ -14,7 +14,7 @@ Effects", section 4.
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -89,14 +89,15 @@ class LagEffects(OnFirstSwitches):
         if not having:
             raise self.no_switchers(panel)
         classes = np.arange(len(paths.count))
-        inverse = _inverse_series(np.array([paths.dose_at(classes, k) for k in range(len(having))]))
+        doses = np.array([paths.dose_at(classes, k) for k in range(len(having))])
+        inverse = _inverse_series(doses)
         balanced = [having[-1]] * len(having)
         rows = balanced if self.same_switchers else having
-        lags = _add_lags(contrasts, rows, inverse)
+        lags = _add_lags(contrasts, rows, doses, inverse)
         counts = np.array([paths.count[selected].sum() for selected in rows])
         cells = Cells.of(np.arange(len(rows)), contrasts.values[lags], n_treated=counts)
         if self.cost is not None:  # policies need all lags on the same switchers
-            balanced_lags = _add_lags(contrasts, balanced, inverse)
+            balanced_lags = _add_lags(contrasts, balanced, doses, inverse)
         scores = SwitcherScores(contrasts, panel, self.variance.multipliers, as_in_r=False)
         parameters = contrasts.estimates(self.variance.measure(scores).sampling)
         extras, plans = {}, None
@@ -144,12 +145,14 @@ def _inverse_series(doses: Array) -> Array:
     return inverse
 
 
-def _add_lags(contrasts: Contrasts, switchers: list[Array], inverse: Array) -> Array:
+def _add_lags(contrasts: Contrasts, switchers: list[Array], doses: Array, inverse: Array) -> Array:
     """Average each α_k over its ``switchers``, and return the parameters' numbers."""
     paths, parameters = contrasts.paths, contrasts.new(len(switchers))
     # A unit is weighed by its rows in all periods.
     size = np.sum(paths.scale * paths.present, axis=1) * contrasts.outcomes.sums.mass
+    alphas = np.zeros(len(switchers))
     for lag, selected in enumerate(track(switchers, "Lags")):
+        terms = []
         for offset in range(lag + 1):
             comparison = contrasts.compare(Span.effect(offset + 1))
             chosen = selected[comparison.classes]
@@ -163,7 +166,11 @@ def _add_lags(contrasts: Contrasts, switchers: list[Array], inverse: Array) -> A
                 # Units with other doses so far have other expected changes.
                 cohort_length=offset + 1,
             )
-            contrasts.add(term)
+            terms.append(term)
+            alphas[lag] += term.coefficient @ comparison.gap[chosen]
+        for offset, term in enumerate(terms):
+            expected = alphas[: offset + 1] @ doses[offset::-1, term.classes]
+            contrasts.add(replace(term, expected=expected))
     return parameters
 
 

@@ -269,10 +269,10 @@ def _require_comparisons(sample: _Sample, stratum: Array, switch: Array) -> None
     is_compared, term = present & (earliest < latest), panel.spec.treatment
     hint = ""
     if panel.design.kind == "multi-valued" and 2 * is_compared.sum() < present.sum():
-        hint = (
-            f". If {term} (the treatment) is continuous, use continuous=1, or method='twfe' where "
-            "it changes all the time"
-        )
+        remedy = "method='twfe'"
+        if np.ptp(switch[present]) and not panel.spec.option("continuous"):
+            remedy = f"did_l with continuous=1, or {remedy} where it changes all the time"
+        hint = f". If {term} (the treatment) is continuous, use {remedy}"
     if not is_compared.any():
         raise _nothing_to_compare(sample, np.unique(switch[present]), hint)
     why = "of units that all switch together, or never, among those with their first treatment"

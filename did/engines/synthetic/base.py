@@ -59,6 +59,7 @@ class FactorMethod(Method):
     (200), and alone it selects the bootstrap; weights, multiplier and panel=False are refused.
     """
 
+    takes_cross_sections = False
     offers = Offer.PLACEBOS | Offer.RESAMPLING
     cautions: ClassVar[tuple[Note, ...]] = ()
     estimates_bias: ClassVar[bool] = False

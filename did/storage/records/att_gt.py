@@ -5,6 +5,7 @@ from did.engines.att_gt.adjusted_sums import AdjustedSums
 from did.engines.att_gt.learners import CrossFitted
 from did.engines.att_gt.mean_sums import MeanSums
 from did.engines.att_gt.observations import Comparison, Observations
+from did.engines.att_gt.overlap import Overlap
 from did.engines.att_gt.plan import Plan
 from did.engines.att_gt.sums import CellSums, CombinedSums
 from did.engines.att_gt.two_by_two import Slopes, TwoByTwo
@@ -19,6 +20,7 @@ RECORDS = {
     "group_time_mean_sums": MeanSums,
     "group_time_plan": Plan,
     "observations": Observations,
+    "overlap": Overlap,
     "two_by_two": TwoByTwo,
     "two_by_two_slopes": Slopes,
 }

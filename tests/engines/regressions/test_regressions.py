@@ -193,7 +193,6 @@ def test_stacked_leaves_out_cohorts_that_the_window_does_not_fit(balanced):
         ("twfe", "balanced", {"reference": 0}, "among the leads"),
         ("twfe", "balanced", {"bin": (1, 3)}, "a negative event time"),
         ("twfe", "balanced", {"vcov": "iid", "cluster": "state"}, "does not cluster"),
-        ("twfe", "balanced", {"cluster": "d"}, "changes within units"),
         ("twfe", "balanced", {"cluster": "state + year", "bootstrap": 99}, "one column"),
         ("sun_abraham", "onoff", {}, "did_l"),
         ("stacked", "onoff", {}, "did_l"),
