@@ -83,7 +83,8 @@ def describe_fits(
     labels = dict(whole.design.cohorts.labels) if whole.design.cohorts else {}
     labels |= zip(timeline.points, timeline.labels, strict=True)
     if timeline.labels.dtype.kind == "i":  # a cohort column with gaps is read as floats
-        labels = {at: int(at) if at % 1 == 0 else at for at in labels if np.isfinite(at)}
+        dates = {at: float(label) for at, label in labels.items() if np.isfinite(at)}
+        labels = {at: int(date) if date % 1 == 0 else date for at, date in dates.items()}
     return Context(
         title=method.title,
         outcome=spec.outcome,

@@ -52,3 +52,10 @@ def test_methods_that_do_not_suit_say_why():
 def test_cross_sections():
     study = did.describe("y ~ d | g + year | panel=False", data("cross_section"))
     assert study.kind == "staggered" and study.plot().images
+
+
+def test_units_of_unknown_treatment_are_not_counted_as_never_treated(balanced):
+    hidden = balanced.assign(d=balanced.d.mask(balanced.id < 1003))
+    table = did.describe("y ~ d | id + year", hidden).tidy().set_index("cohort").n_units
+    assert table["unknown"] == 3
+    assert table["never"] == hidden.query("g == 0 and id >= 1003").id.nunique()

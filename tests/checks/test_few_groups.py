@@ -331,3 +331,27 @@ def test_coverage_finds_the_rates_of_a_naive_simulation():
         print(scheme, rate, ours.coverage[scheme])
         assert ours.coverage[scheme] == pytest.approx(rate, abs=3 * ours.monte_carlo_error[scheme])
         assert ours.median_width[scheme] == pytest.approx(2 * np.median(reach), rel=0.15)
+
+
+def weighted_permutation(seed, effect):
+    rng = np.random.default_rng(seed)
+    unit, year = np.divmod(np.arange(80), 2)
+    frame = pd.DataFrame({"id": unit, "year": year, "d": (unit == 0) * year})
+    frame = frame.assign(y=rng.normal(size=80) + effect * frame.d, w=rng.lognormal(size=40)[unit])
+    table = did.few_groups("y ~ d | id + year", frame, weights="w", bootstrap=199).tidy()
+    return table.set_index("interval").loc["permutation"]
+
+
+def test_weights_do_not_blind_the_permutation_test():
+    row = weighted_permutation(0, effect=20)
+    assert row.p_value <= 0.05 and 10 < row.conf_low < 20 < row.conf_high < 30
+
+
+def test_the_permutation_p_value_agrees_with_its_interval():
+    rows = pd.DataFrame([weighted_permutation(seed, 3) for seed in range(12)]).dropna(
+        subset="conf_low"
+    )
+    is_significant = rows.p_value <= 0.05
+    assert (
+        is_significant.equals(rows.conf_low * rows.conf_high > 0) and is_significant.nunique() == 2
+    )
