@@ -349,7 +349,8 @@ class _Reader:
     def stored(self) -> Stored:
         """Describe the columns, once the covariates, effects and clusters have been read."""
         uncoded = frozenset(name for name, values in self.factors.items() if not are_codes(values))
-        return Stored(types=self.table.types(), uncoded=uncoded)
+        incomplete = frozenset(name for name in self.factors if f"with no {name}" in self.unusable)
+        return Stored(types=self.table.types(), uncoded=uncoded, incomplete=incomplete)
 
     def subgroups(self) -> Subgroups:
         name = self.spec.option("by")

@@ -13,11 +13,13 @@ class Stored:
     """``types`` gives each column of the table "number", "category", "other" or "derived".
 
     ``uncoded`` are the fit's factors, with its unit and time, whose levels are not whole numbers of
-    0 or more. A result stored by 0.1.0 has neither.
+    0 or more, and ``incomplete`` those that are missing on some rows. A result stored by 0.1.0 has
+    none of these.
     """
 
     types: dict[str, str] = field(default_factory=dict)
     uncoded: frozenset[str] = frozenset()
+    incomplete: frozenset[str] = frozenset()
 
     def is_number(self, name: str) -> bool:
         return self.types.get(name, "number") == "number"

@@ -41,6 +41,7 @@ class Call:
     lacks_treatments : whether rows were dropped because their treatment is missing.
     cohorts_are_periods : whether no period is negative, and every adoption up to the last is one.
     periods, cohorts : the points in time, and the dates of adoption. 0.1.0 stored neither.
+    has_never_treated, is_balanced : of the sample as used. 0.1.0 did not store these either.
     """
 
     spec: Spec
@@ -60,6 +61,8 @@ class Call:
     cohorts_are_periods: bool
     periods: tuple[float, ...] = ()
     cohorts: tuple[float, ...] = ()
+    has_never_treated: bool = True
+    is_balanced: bool = False
     stored: Stored = field(default_factory=Stored)
     request: Request = field(default_factory=Request)
 
@@ -90,6 +93,8 @@ class Call:
             cohorts_are_periods=bool(points[0] >= 0 and adopt_in_periods),
             periods=tuple(points.tolist()),
             cohorts=tuple(cohorts.dates[:-1].tolist()) if cohorts else (),
+            has_never_treated=bool(cohorts and panel.cohort_sizes[-1]),
+            is_balanced=panel.n_rows == panel.count_levels(panel.index.unit) * len(panel.periods),
             stored=panel.stored,
         )
 

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 import did
+from did.interop.r.writing import OTHER_ERRORS
 
 OPTIONS = {
     "att_gt": {
@@ -130,7 +131,8 @@ rows_of <- function(value) {
   if (inherits(value, "AGGTEobj")) return(data.frame(value$egt, value$att.egt, value$se.egt))
   if (inherits(value, "fixest")) {
     table <- fixest::coeftable(value)
-    is_event <- grepl("::", rownames(table))
+    is_event <- grepl("::", rownames(table)) & !grepl("^(d|did_treated)::", rownames(table))
+    is_event <- is_event & nrow(table) > 1
     if (!any(is_event)) return(data.frame("overall", table[1, 1], table[1, 2]))
     return(data.frame(sub(".*::", "", rownames(table)), table[, 1], table[, 2])[is_event, ])
   }
@@ -142,6 +144,8 @@ for (code in list.files(pattern = "^[0-9]+[.]R$")) {
   rows <- tryCatch(suppressMessages(suppressWarnings({
     values <- lapply(parse(code, encoding = "UTF-8"), function(e) withVisible(eval(e, scope)))
     shown <- Filter(function(value) value$visible, values)
+    fixest::setFixest_estimation(reset = TRUE)
+    if ("package:fixest" %in% search()) detach("package:fixest")
     do.call(rbind, lapply(shown, function(v) setNames(rows_of(v$value), c("key", "b", "se"))))
   })), error = function(e) data.frame(error = conditionMessage(e)))
   write.csv(rows, sub("R$", "out", code), row.names = FALSE)
@@ -160,11 +164,12 @@ def verdict(result, theirs):
         for key, b, se in theirs.itertuples(index=False)
         if np.isfinite(b) and se > 1e-10
     }
+    compared = slice(1 if OTHER_ERRORS in result.to_r() else 2)
     for key in ["overall", *rows]:
         pair = ours.get(key, (np.nan, np.nan)), rows.get(key, (np.nan, np.nan))
-        if not np.allclose(*pair, rtol=1e-4, atol=1e-6):
+        if not np.allclose(pair[0][compared], pair[1][compared], rtol=1e-4, atol=1e-6):
             return "differs", f"at {key}: ours {np.round(pair[0], 5)}, R's {np.round(pair[1], 5)}"
-    return "agrees", ""
+    return "agrees" if compared.stop == 2 else "estimates agree, as the code says", ""
 
 
 def main():

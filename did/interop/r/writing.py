@@ -39,6 +39,7 @@ _RESERVED = re.compile(
     r"|NA(_(integer|real|complex|character)_)?|\.\.[.\d]\d*"
 )
 
+OTHER_ERRORS = "# The standard errors will differ from ours:"
 FIXEST_VCOVS = ("cluster", "hetero", "iid")
 
 
@@ -69,6 +70,12 @@ def quote(name: str) -> str:
         return name
     escaped = re.sub(r"[`\\]", r"\\\g<0>", name)
     return f"`{escaped}`"
+
+
+def require_syntactic(*names: str | None) -> None:
+    """For arguments that a package pastes into a formula, or reads as a number, as they are."""
+    for name in filter(None, names):
+        require(quote(name) == name, f"{name!r} is no syntactic name in R, so first rename it")
 
 
 def in_frame(name: str) -> str:
@@ -131,6 +138,10 @@ def _fixed_effect(term: FixedEffect) -> str:
 
 
 def first_stage_formula(call: Call) -> Code:
+    require("collinear" not in call.note_kinds, "first leave out the collinear covariates")
+    for cluster in call.stored.incomplete.intersection(call.clusters):
+        raise DidError(f"first drop the rows with no {cluster}")
+    require_syntactic(outcome_name(call), *call.clusters)
     return Code(f"~ {covariates(call) or 0} | {fixed_effects(call)}")
 
 
@@ -185,6 +196,9 @@ def fixest_fit(call: Call, regressor: str) -> str:
     vcov = "iid" if call.vcov == "iid" else "hetero"
     if call.clusters:
         vcov = Code(f"~ {' + '.join(map(quote, call.clusters))}")
+    is_uncorrected = call.vcov == "iid" and call["small_sample"] == "none"
+    require(not is_uncorrected, "fixest's iid errors always have a small-sample factor")
+    require_syntactic(call["weights"])
     correction = _SMALL_SAMPLE.get(call["small_sample"])
     return function_call(
         "fixest::feols",

@@ -16,7 +16,14 @@ from did.interop.layout import formatted, shows_band, table
 from did.interop.program import Counterpart
 from did.interop.r.arguments import chosen, listed, refusing, terms_of
 from did.interop.r.layout import number
-from did.interop.r.writing import FRAME, Code, cohort_column, covariates, function_call
+from did.interop.r.writing import (
+    FRAME,
+    OTHER_ERRORS,
+    Code,
+    cohort_column,
+    covariates,
+    function_call,
+)
 from did.interop.shared.att_gt import require_plain_cells
 from did.interop.writing import outcome_name, require, require_defaults
 from did.report.numbers import level
@@ -117,6 +124,9 @@ def write(call: Call) -> list[str]:
         est_method=call["estimator"],
         base_period=call["base"],
     )
+    is_pooled = not call["panel"] or (call["unbalanced"] == "pooled" and not call.is_balanced)
+    if is_pooled and spec.covariates and call["estimator"] == "dr":
+        lines.append(f"{OTHER_ERRORS} DRDID 1.3 has a wrong sign for cross-sections")
     return [
         *lines,
         f"fit <- {fit}",
@@ -133,6 +143,9 @@ def _require_writable(call: Call) -> None:
         f"R's did has nothing like control={call['control']!r}",
     )
     require_defaults(call, "R's did", sizes="cohort")
+    # R stops at a cohort that only such units had.
+    is_stray = {"uncertain cohort", "unbalanced"} <= call.note_kinds
+    require(not is_stray, "first drop the units that lack a period")
     require(
         min(call.cohorts, default=1) > 0, "R's did needs positive cohorts; first shift the periods"
     )

@@ -103,11 +103,12 @@ def write(call: Call) -> list[str]:
     require_plain_stages(call)
     require(bool(call.clusters), "did2s needs a cluster column")
     lines, treatment = treatment_column(call)
-    lines.append(_fit(call, treatment, second_stage=quote(treatment)))
+    lines.append(_fit(call, treatment, second_stage=f"i({quote(treatment)}, ref = FALSE)"))
     if call.is_absorbing:
         lines += event_column(call)
-        lines.append(_fit(call, treatment, second_stage=f"i({EVENT}, ref = Inf)"))
-    return list(dict.fromkeys(lines))  # the cohorts are made once
+        omitted = ", ref = Inf" if call.has_never_treated else ""
+        lines.append(_fit(call, treatment, second_stage=f"i({EVENT}{omitted})"))
+    return ["library(fixest)", *dict.fromkeys(lines)]  # the cohorts are made once
 
 
 def _fit(call: Call, treatment: str, second_stage: str) -> str:

@@ -17,7 +17,13 @@ from did.interop.layout import formatted, static_and_dynamic, table
 from did.interop.program import Counterpart
 from did.interop.r.arguments import first_stage_of, listed, refusing
 from did.interop.r.layout import number
-from did.interop.r.writing import FRAME, cohort_column, first_stage_formula, function_call
+from did.interop.r.writing import (
+    FRAME,
+    OTHER_ERRORS,
+    cohort_column,
+    first_stage_formula,
+    function_call,
+)
 from did.interop.shared.first_stage import two_way, unit_among
 from did.interop.writing import outcome_name, require, require_defaults
 from did.report.page import Page
@@ -91,7 +97,15 @@ def write(call: Call) -> list[str]:
     require(
         call.is_absorbing and call["panel"], "didimputation needs a panel with absorbing treatment"
     )
+    is_positive = min(call.cohorts, default=1) > 0
+    require(is_positive, "didimputation needs positive cohorts; first shift the periods")
     lines, cohort = cohort_column(call)
+    is_early = any(date <= call.periods[1] for date in call.cohorts)
+    if is_early or not call.is_balanced or call.spec.fixed_effects:
+        lines.append("# Keep the units that have a single untreated row")
+        lines.append('fixest::setFixest_estimation(fixef.rm = "none")')
+    if call["weights"]:
+        lines.append(f"{OTHER_ERRORS} didimputation 0.5 squares the weights in its variance")
     fit = partial(
         function_call,
         "didimputation::did_imputation",
@@ -105,7 +119,7 @@ def write(call: Call) -> list[str]:
         cluster_var=call.clusters[0],
     )
     leads = [event if event % 1 else int(event) for event in call.events if event < 0]
-    return [*lines, fit(), fit(horizon=True, pretrends=leads or None)]
+    return ["library(fixest)", *lines, fit(), fit(horizon=True, pretrends=leads or None)]
 
 
 def lay_out(call: Call, result: Result) -> Page:

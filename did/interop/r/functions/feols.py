@@ -22,8 +22,10 @@ from did.results.call import Call
 def write(call: Call) -> list[str]:
     lines, treatment = treatment_column(call)
     lines.append(fixest_fit(call, quote(treatment)))
-    if call.events and (call["cohort"] or "always treated" not in call.note_kinds):
-        lines += event_column(call)
+    if "failed cells" in call.note_kinds:
+        lines.append("# No event study: fixest would print numbers for unidentified dummies")
+    elif call.events and (call["cohort"] or "always treated" not in call.note_kinds):
+        lines += ["library(fixest)", *event_column(call)]
         lines.append(fixest_fit(call, f"i({EVENT}, ref = c({references(call)}, Inf))"))
     return list(dict.fromkeys(lines))  # the cohorts are made once
 

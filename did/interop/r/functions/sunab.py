@@ -26,7 +26,9 @@ def write(call: Call) -> list[str]:
     require("no never treated" not in call.note_kinds, "first drop the periods without controls")
     require(call["reference"] or call.references == (-1,), "fixest's sunab needs even periods")
     require(call.cohorts_are_periods, "fixest's sunab needs cohorts among periods of 0 or more")
+    require("failed cells" not in call.note_kinds, "fixest would average unidentified dummies")
     lines, cohort = cohort_column(call)
+    lines.insert(0, "library(fixest)")
     # To sunab, the never treated are a cohort that is no period, which 0 may be.
     source, late = in_frame(cohort), f"max({in_frame(call.spec.time)}, na.rm = TRUE) + 1000"
     lines.append(f"{in_frame(COHORT)} <- ifelse({source} == 0, {late}, {source})")
