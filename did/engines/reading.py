@@ -11,6 +11,7 @@ from did.data.design import Kind
 from did.data.panel import Panel
 from did.engines.options import Options
 from did.errors import DidError
+from did.numerics import across
 
 ABSORBING: tuple[Kind, ...] = ("classical", "staggered")
 BINARY: tuple[Kind, ...] = (*ABSORBING, "on/off")
@@ -45,7 +46,7 @@ class OnPanel(Options):
             needs = "binary for whole units" if "on/off" in self.designs else "binary and stays on"
             raise panel.error(
                 f"{self.name} needs a treatment that is {needs}, but {panel.design.evidence}. "
-                "method='did_l' (DID_ℓ) allows that."
+                f"{method_that_suits(panel)} allows that."
             )
 
     def require_whole_units_in_clusters(self, panel: Panel) -> None:
@@ -69,3 +70,22 @@ class Reading(OnPanel):
     never: Any = None
     weights: str | None = None
     panel: bool = True
+
+
+def method_that_suits(panel: Panel) -> str:
+    """Name the options that can fit a treatment which is not binary and absorbing."""
+    if across.is_partitioned():
+        return "method='did_l'"
+    if panel.design.kind == "dose":
+        doses = panel.on_rows(panel.treatment)
+        doses = doses[doses > 0]
+        is_shared = np.count_nonzero(doses == doses.min()) > len(doses) / 20
+        return "method='had' with baseline='lowest'" if is_shared else "method='had'"
+    if panel.design.kind == "multi-valued" and panel.index.is_grid:
+        first, second = panel.laid_out(panel.treatment).T[:2]
+        if np.all(first != second):  # no unit waits for another
+            return "method='twfe'"
+        first = first[np.isfinite(first)]
+        if len(np.unique(first)) > len(first) / 2:
+            return "method='did_l' with continuous=1"
+    return "method='did_l'"

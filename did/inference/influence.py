@@ -74,8 +74,10 @@ class Influence:
         """Only moderated fits are asked this, and the next two."""
         raise TypeError(f"{type(self).__name__} is not moderated")
 
-    def null_scores(self, gradient: Matrix) -> Array:
-        """Return clusters × combinations: each cluster's part of them, if they are all noise."""
+    def null_scores(self, gradient: Matrix) -> tuple[Array, Array]:
+        """Return each cluster's part of the combinations if they are all noise, as clusters ×
+        combinations, and their covariance under the working model.
+        """
         raise TypeError(f"{type(self).__name__} is not moderated")
 
     def count_treated(self) -> int:
@@ -317,8 +319,9 @@ class StackedInfluence(Influence):
         of_model = np.vstack([one.of_model for one in each])
         return Moderation(of_model, self._joined([one.of_clusters for one in each]), df)
 
-    def null_scores(self, gradient: Matrix) -> Array:
-        return self._joined([member.null_scores(part) for member, part in self._split(gradient)])
+    def null_scores(self, gradient: Matrix) -> tuple[Array, Array]:
+        each = [member.null_scores(part) for member, part in self._split(gradient)]
+        return self._joined([parts for parts, _ in each]), np.sum([v for _, v in each], axis=0)
 
     def count_treated(self) -> int:
         counts = [member.count_treated() for member in self.members]

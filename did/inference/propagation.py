@@ -102,8 +102,8 @@ class Propagation:
         trace = np.maximum(np.sum(shared + diagonal, axis=1), 0)
         return trace, np.clip(ratio(trace**2, squares), 0, n_clusters - 1)
 
-    def null_scores(self, on_paths: Array, estimates: Array) -> Array:
-        """Split estimates into the clusters' parts, as if the estimates were all noise.
+    def null_scores(self, on_paths: Array, estimates: Array) -> tuple[Array, Array]:
+        """Split estimates into the clusters' parts, as if they were all noise. Also return Φ.
 
         A part is the cluster's weighted residual path. Whatever those leave unexplained is dealt
         out as the working model expects, so that the parts add up to the estimates.
@@ -115,4 +115,4 @@ class Propagation:
         unexplained = spread @ (inverse @ (estimates - parts.sum(axis=0)))
         parts += np.einsum("stk,st->sk", on_paths, unexplained)
         cluster = self.paths.cluster
-        return np.asarray(indicator(cluster, int(cluster.max()) + 1).T @ parts)
+        return np.asarray(indicator(cluster, int(cluster.max()) + 1).T @ parts), covariance

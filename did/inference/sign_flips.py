@@ -1,8 +1,10 @@
 """The pre-trend test of a moderated fit, which holds its size with few treated clusters.
 
 With the null imposed, the leads are b = Σ u_g, where u_g is cluster g's part. The statistic
-Q = b′(Σ u u′)⁻¹ b is compared with its values when the clusters' signs are flipped at random. That
-needs no estimate of the covariance to be right, and allows each cluster its own variance.
+Q = b′(Σ u u′ + Φ/5)⁻¹ b is compared with its values when the clusters' signs are flipped at random.
+That needs no estimate of the covariance to be right, and allows each cluster its own variance. Φ is
+the working model's covariance. Without it, Q would hardly depend on the data once the leads are
+nearly as many as the treated clusters.
 """
 
 from __future__ import annotations
@@ -14,10 +16,12 @@ from did.inference.bootstrap import Bootstrap
 from did.inference.estimates import Estimates
 from did.inference.wald import JointTest, no_test
 from did.numerics import Array
+from did.numerics.matrices import ratio
 
 FLIPS = 1999
 TREATED_FOR_POWER = 10
-_SINGULAR = 1e-7
+MODEL_SHARE = 0.2
+_SINGULAR = 1e-11
 _TIE = 1e-5  # flips are summed in single precision
 
 
@@ -26,7 +30,7 @@ def sign_flip_test(estimates: Estimates, rows: Array, hypothesis: str, seed: int
     if not len(rows):
         return no_test(hypothesis, "there is nothing to test")
     influence = estimates.sampling.influence
-    parts = _whitened(influence.null_scores(estimates.gradient[:, rows]))
+    parts = _whitened(*influence.null_scores(estimates.gradient[:, rows]))
     statistic = float(np.sum(parts.sum(axis=0) ** 2))
     flips = Bootstrap(FLIPS, "rademacher", seed)
     flipped = np.sum(flips.perturb(parts, flips.generator()) ** 2, axis=1)
@@ -43,10 +47,12 @@ def sign_flip_test(estimates: Estimates, rows: Array, hypothesis: str, seed: int
     )
 
 
-def _whitened(parts: Array) -> Array:
-    """Rotate parts until Σ u u′ = I, in an order that the clusters' labels do not affect."""
-    sizes = np.linalg.norm(parts, axis=0)
-    parts = parts / np.where(sizes > 0, sizes, 1)
-    left, singular, _ = np.linalg.svd(parts, full_matrices=False)
+def _whitened(parts: Array, modelled: Array) -> Array:
+    """Rotate parts until Q is a sum of squares, in an order that clusters' labels do not affect."""
+    covariance = parts.T @ parts + MODEL_SHARE * modelled
+    scale = ratio(1.0, np.sqrt(np.diag(covariance)))
+    eigenvalues, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
+    is_kept = eigenvalues > _SINGULAR * eigenvalues[-1]
+    parts = parts * scale
     order = np.argsort(np.sum(parts**2, axis=1))
-    return np.asarray(left[order][:, singular > _SINGULAR * singular[0]])
+    return np.asarray(parts[order] @ vectors[:, is_kept] / np.sqrt(eigenvalues[is_kept]))

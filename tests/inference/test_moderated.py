@@ -53,7 +53,7 @@ def by_the_formulas(y, event):
     is_before = (np.arange(1, PERIODS) < DATES[:, None]) & ~never[:, None]
     expected = np.diff(y[never]).var(axis=0, ddof=1) * (1 + 1 / never.sum()) * is_before
     excess, count = np.sum(steps[is_before] ** 2) / expected.sum(), is_before.sum()
-    kappa = (4 + count * excess) / (4 + count) if event >= 0 else 1
+    kappa = ((4 + count * excess) / (4 + count)) ** (1 if event >= 0 else 0.5)
     prior = by_unit[never].sum() + kappa * by_unit[~never].sum()
     if np.isnan(changes).any():
         return np.sqrt(prior), 4

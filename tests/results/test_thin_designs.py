@@ -8,15 +8,12 @@ import pytest
 from support import FORMULA, note
 
 import did
-from did.engines import METHODS, thin_designs
+from did.engines import thin_designs
 from did.report.plots import VERY_FEW_KEY
 
 CASTLE = "l_homicide ~ post | sid + year"
-SHOWN = [
-    name
-    for name in ("att_gt", "imputation", "two_stage", "sun_abraham", "did_l", "twfe")
-    if "moderated" in METHODS[name].variances()
-]
+SHOWN = ["att_gt", "imputation", "two_stage", "sun_abraham", "did_l", "twfe"]
+SHOWN += ["etwfe", "stacked", "lp_did", "chained"]
 
 
 def panel(sizes, seed=0):

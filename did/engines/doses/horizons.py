@@ -14,6 +14,7 @@ import numpy as np
 from did.data.panel import Panel, not_finite
 from did.data.timeline import show
 from did.engines.notes import shortfall
+from did.engines.reading import method_that_suits
 from did.errors import DidError, Note
 from did.formula import FixedEffect
 from did.inference.wald import JointTest, no_test
@@ -140,7 +141,7 @@ def _first_dosed(panel: Panel, doses: Array) -> int:
         return first
     raise panel.error(
         f"Units must go from no dose to a positive one at one date, or stay at 0, but {problem}. "
-        "method='did_l' allows other designs."
+        f"{method_that_suits(panel)} allows other designs."
     )
 
 

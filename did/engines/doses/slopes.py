@@ -117,6 +117,8 @@ def against_quasi_stayers(
     cluster = None if horizon.cluster is None else horizon.cluster[included]
     if cluster is not None and len(np.unique(cluster)) == len(cluster):
         cluster = None
+    if np.ptp(horizon.dose) == 0:
+        raise NotEstimable("all units have the same dose, so none is left to compare with")
     if len(dose) <= NEAREST or len(np.unique(dose)) < FEWEST_DOSES:
         raise NotEstimable(
             f"a local-linear fit needs over {NEAREST} units and {FEWEST_DOSES} distinct doses; "

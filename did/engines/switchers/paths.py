@@ -271,7 +271,7 @@ def _require_comparisons(sample: _Sample, stratum: Array, switch: Array) -> None
     if panel.design.kind == "multi-valued" and 2 * is_compared.sum() < present.sum():
         remedy = "method='twfe'"
         if np.ptp(switch[present]) and not panel.spec.option("continuous"):
-            remedy = f"did_l with continuous=1, or {remedy} where it changes all the time"
+            remedy = f"method='did_l' with continuous=1, or {remedy} where it changes all the time"
         hint = f". If {term} (the treatment) is continuous, use {remedy}"
     if not is_compared.any():
         raise _nothing_to_compare(sample, np.unique(switch[present]), hint)

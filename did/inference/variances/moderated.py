@@ -7,7 +7,7 @@ working model of the noise that is fitted to the untreated. For any row of any t
 2. Under the working model, the row has variance Φ and d has covariance M.
 3. V_J = Σ d_g² · Φ / tr M is unbiased under the model, with ν = (tr M)² / tr M² degrees of
    freedom. If one deletion removes the row, ν = 0.
-4. V_P is Φ with its treated part multiplied by κ, their noise before treatment. Leads take κ = 1,
+4. V_P is Φ with its treated part multiplied by κ, their noise before treatment. Leads take √κ,
    lest a lead be judged by its own size.
 5. V = (4 V_P + ν V_J) / (4 + ν), with t(4 + ν). With many clusters this is the jackknife.
 """
@@ -129,7 +129,8 @@ class ModeratedInfluence(Recomputable):
         )
         modelled = np.einsum("srk,srk->k", noise, noise)
         df = np.where(is_removed | (modelled == 0), 0, df)
-        noise[propagation.paths.is_treated] *= np.where(is_effect, np.sqrt(model.treated_noise), 1)
+        inflation = model.treated_noise ** np.where(is_effect, 1, 0.5)
+        noise[propagation.paths.is_treated] *= np.sqrt(inflation)
         total_df = model.df + df
         if model.df < 1:  # a single untreated strand shows no noise at all
             noise, df = noise * 0, df * 0
@@ -169,9 +170,10 @@ class ModeratedInfluence(Recomputable):
         ]
         return self.propagation.on_paths(np.hstack(loadings))
 
-    def null_scores(self, gradient: Matrix) -> Array:
+    def null_scores(self, gradient: Matrix) -> tuple[Array, Array]:
         estimates = np.nan_to_num(self.values[-1]) @ gradient
-        return self.by_code(self.propagation.null_scores(self.on_paths(gradient), estimates))
+        parts, covariance = self.propagation.null_scores(self.on_paths(gradient), estimates)
+        return self.by_code(parts), covariance
 
     def trend_fit(self, gradient: Matrix) -> tuple[Array, Array]:
         """Return what the combinations would be if the treated drifted by 1 per unit of time,
