@@ -8,7 +8,7 @@ hooks: [docs/api.py]
 exclude_docs: "*.py"
 nav:
   - index.md
-  - Using it: [methods.md, formula.md, data.md, large_panels.md, results.md, tables.md, stata_and_r.md]
+  - Using it: [methods.md, intervals.md, formula.md, data.md, large_panels.md, results.md, tables.md, stata_and_r.md]
   - Methods:
       - att_gt.md
       - imputation.md
