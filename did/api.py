@@ -64,10 +64,9 @@ def fit(formula: str | Spec, data: Any, method: str = "auto", **options: Any) ->
 def method_function(
     engine: Callable[Keywords, Method],
 ) -> Callable[Concatenate[str | Spec, Any, Keywords], Result]:
-    """Register an engine, and make ``did.<method>`` with its fields as keywords and its help."""
+    """Make ``did.<method>``, with the engine's fields as keywords and its help."""
     assert isinstance(engine, type) and issubclass(engine, Method)
     name = engine.name
-    METHODS[name] = engine
 
     def function(formula: str | Spec, data: Any, **options: Any) -> Result:
         if "method" in options:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 import warnings
 from collections.abc import Collection, Iterator
@@ -19,11 +20,21 @@ _began: ContextVar[float | None] = ContextVar("began", default=None)
 @contextmanager
 def shown(enabled: bool) -> Iterator[None]:
     """Let ``track`` draw bars inside this block."""
-    token = _began.set((_began.get() or time.monotonic()) if enabled else None)
+    token = _began.set((_began.get() or time.monotonic()) if enabled and _is_watched() else None)
     try:
         yield
     finally:
         _began.reset(token)
+
+
+def _is_watched() -> bool:
+    """Say whether this is a terminal or a notebook. In a log, a bar is a stream of lines."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    is_terminal = getattr(sys.stderr, "isatty", lambda: False)
+    try:
+        return hasattr(shell, "kernel") or bool(is_terminal())
+    except ValueError:  # the stream is closed
+        return False
 
 
 def track(items: Collection[Item], label: str) -> Iterator[Item]:

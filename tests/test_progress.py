@@ -1,5 +1,8 @@
 """Slow work shows a bar, and can be interrupted."""
 
+import sys
+from types import SimpleNamespace
+
 import pytest
 import threadpoolctl
 from support import FORMULA
@@ -10,6 +13,7 @@ from did.engines.att_gt import adjusted
 
 
 def test_a_bar_appears_only_once_work_is_slow(balanced, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     did.fit("y ~ d + x1 | id + year", balanced).tidy()
     assert not capsys.readouterr().err
     monkeypatch.setattr(progress, "PATIENCE_SECONDS", 0)
@@ -19,6 +23,16 @@ def test_a_bar_appears_only_once_work_is_slow(balanced, capsys, monkeypatch):
     assert "ATT(g,t)" in capsys.readouterr().err
     result.tidy()
     assert "Standard errors" in capsys.readouterr().err
+
+
+def test_a_log_gets_no_bar_and_a_notebook_does(balanced, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "PATIENCE_SECONDS", 0)
+    did.fit("y ~ d + x1 | id + year", balanced).tidy()
+    assert not capsys.readouterr().err
+    notebook = SimpleNamespace(get_ipython=lambda: SimpleNamespace(kernel=None, config={}))
+    monkeypatch.setitem(sys.modules, "IPython", notebook)
+    did.fit("y ~ d + x1 | id + year", balanced)
+    assert "ATT(g,t)" in capsys.readouterr().err
 
 
 def test_an_interrupt_passes_through_and_leaves_nothing_behind(balanced, monkeypatch):

@@ -29,7 +29,7 @@ from did.report.plots import (
     plot_estimates,
     series_by,
 )
-from did.results import Effects, extensions
+from did.results import Effects
 from did.results.checks import is_finite
 from did.results.context import Context
 
@@ -57,7 +57,6 @@ class PretrendPower(Findings):
     likelihood_ratio: Any
 
 
-@extensions.pretrend_power.provide
 def pretrend_power(effects: Effects, power: Any, slope: Any, target: Any) -> PretrendPower:
     """Do the work of ``Effects.pretrend_power``."""
     trends = Trends.of(effects)

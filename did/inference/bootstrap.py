@@ -5,7 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, special
+import scipy
+from scipy import sparse
 
 from did.numerics import Array, Matrix
 from did.numerics.matrices import dense
@@ -61,4 +62,4 @@ def quantile(draws: Array, level: float) -> Array:
 
 def robust_spread(draws: Array) -> Array:
     """Return the interquartile range, scaled to be the standard deviation of a normal."""
-    return (quantile(draws, 0.75) - quantile(draws, 0.25)) / (2 * special.ndtri(0.75))
+    return (quantile(draws, 0.75) - quantile(draws, 0.25)) / (2 * scipy.special.ndtri(0.75))

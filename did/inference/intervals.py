@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
-from scipy import special
+import scipy
 
 from did.inference.bootstrap import quantile
 from did.inference.estimates import MAX_JOINT, Estimates
@@ -17,18 +17,20 @@ _CACHED_ROWS = 128
 
 
 def pointwise_critical_value(alpha: float, df: float) -> float:
-    return float(-special.ndtri(alpha / 2) if np.isinf(df) else -special.stdtrit(df, alpha / 2))
+    return float(
+        -scipy.special.ndtri(alpha / 2) if np.isinf(df) else -scipy.special.stdtrit(df, alpha / 2)
+    )
 
 
 def critical_values(alpha: float, df: Array) -> Array:
     is_normal = np.isinf(df)
-    student = special.stdtrit(np.where(is_normal, 1, df), alpha / 2)
-    return -np.where(is_normal, special.ndtri(alpha / 2), student)
+    student = scipy.special.stdtrit(np.where(is_normal, 1, df), alpha / 2)
+    return -np.where(is_normal, scipy.special.ndtri(alpha / 2), student)
 
 
 def p_values(statistics: Array, df: float | Array) -> Array:
     tail = -np.abs(statistics)
-    return 2 * (special.ndtr(tail) if np.all(np.isinf(df)) else special.stdtr(df, tail))
+    return 2 * (scipy.special.ndtr(tail) if np.all(np.isinf(df)) else scipy.special.stdtr(df, tail))
 
 
 def inference_columns(estimates: Estimates, rows: Array, alpha: float) -> dict[str, Array]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+import scipy
 
 from did.errors import counted
 from did.inference.estimates import MAX_JOINT, Estimates, Sampling
@@ -91,8 +91,8 @@ def wald_test(estimates: Estimates, rows: Array, hypothesis: str) -> JointTest:
             return no_test(hypothesis, reason, df)
         wald *= denominator / wishart
     if np.isinf(denominator):
-        return JointTest(hypothesis, wald, df, float(special.chdtrc(df, wald)))
-    p_value = float(special.fdtrc(df, denominator, wald / df))
+        return JointTest(hypothesis, wald, df, float(scipy.special.chdtrc(df, wald)))
+    p_value = float(scipy.special.fdtrc(df, denominator, wald / df))
     return JointTest(hypothesis, wald / df, df, p_value, denominator)
 
 
@@ -103,7 +103,7 @@ def f_test(wald: JointTest, samplings: Sequence[Sampling]) -> JointTest:
     if (denominator := min(sampling.n_clusters or 0 for sampling in samplings) - 1) < 1:
         return no_test(wald.hypothesis, "an F test needs clusters", wald.df)
     statistic = wald.statistic / wald.df
-    p_value = float(special.fdtrc(wald.df, denominator, statistic))
+    p_value = float(scipy.special.fdtrc(wald.df, denominator, statistic))
     return replace(wald, statistic=statistic, p_value=p_value, df_denominator=denominator)
 
 
@@ -118,7 +118,7 @@ def largest_t_test(
     if estimates.sampling.is_moderated:
         # The rows' t laws differ, so put them on the normal's scale.
         tails = np.maximum(p_values(statistics, estimates.df[rows]), 1e-300)
-        statistics, df, symbol = special.ndtri(tails / 2), np.inf, "z"
+        statistics, df, symbol = scipy.special.ndtri(tails / 2), np.inf, "z"
     largest = np.abs(statistics).max(initial=1e-100)
     single = float(p_values(largest, df))
     p_value, name = min(single * len(rows), 1.0), "Bonferroni"
@@ -130,7 +130,9 @@ def largest_t_test(
         else:
             return no_test(hypothesis, "too many estimates; use 'bonferroni'")
         beyond = (
-            draws >= largest if np.isinf(df) else special.chdtr(df, df * (draws / largest) ** 2)
+            draws >= largest
+            if np.isinf(df)
+            else scipy.special.chdtr(df, df * (draws / largest) ** 2)
         )
         # The exact p-value lies between these two, which matters where draws are too rare.
         p_value, name = float(np.clip(beyond.mean(), single, p_value)), "sup-t"

@@ -1,32 +1,22 @@
 """What results offer but a higher floor works out, such as a check or another program's code.
 
-The module that does the work plugs it in with ``@extension.provide``. Results can then call it
-without importing it, so the floors stay in order and the subject stays in one room.
+The module that does the work is imported when it is first called. So the floors stay in order, the
+subject stays in one room, and a plain fit does not wait for it.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-class Extension:
-    _function: Callable[..., Any]
-
-    def provide(self, function: Function) -> Function:
-        self._function = function
-        return function
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self._function(*arguments)
+from did.importing import imported
 
 
-# From checks/.
-sensitivity = Extension()
-pretrend_power = Extension()
+def _provided_by(path: str) -> Callable[..., Any]:
+    return lambda *arguments: imported(path)(*arguments)
 
-# From interop/.
-written_code = Extension()
-styled_summary = Extension()
+
+sensitivity = _provided_by("did.checks.sensitivity:sensitivity")
+pretrend_power = _provided_by("did.checks.pretrend_power:pretrend_power")
+written_code = _provided_by("did.interop:written_code")
+styled_summary = _provided_by("did.interop:styled_summary")

@@ -277,6 +277,7 @@ def test_temporary_files_are_removed(folder, tmp_path, monkeypatch, trouble):
 @pytest.mark.parametrize("shown", [True, False])
 def test_progress(folder, monkeypatch, capsys, shown):
     monkeypatch.setattr(progress, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     did.fit(FORMULA, folder(register(60), 200), progress=shown)
     assert ("Pass 1" in capsys.readouterr().err) == shown
 

@@ -11,7 +11,7 @@ from matplotlib import pyplot
 from records import assert_plain
 from stored import FOLDER
 
-from did.storage.migration import PATHS
+from did.storage.old_paths import PATHS
 
 FILES = sorted(path.name for path in FOLDER.glob("*-variants.pickle.xz"))
 

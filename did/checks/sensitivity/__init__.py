@@ -35,7 +35,7 @@ from did.report.plots import (
     new_axes,
     series_by,
 )
-from did.results import Effects, extensions
+from did.results import Effects
 from did.results.checks import checked_bounds
 
 if TYPE_CHECKING:
@@ -78,7 +78,6 @@ class Sensitivity(Findings):
     breakdown: Any
 
 
-@extensions.sensitivity.provide
 def sensitivity(effects: Effects, kind: str, m: Any, target: Any) -> Sensitivity:
     """Do the work of ``Effects.sensitivity``."""
     trends = Trends.of(effects)
