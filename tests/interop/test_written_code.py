@@ -31,7 +31,7 @@ RICH = "y ~ 1 + C(region) + I(x1**2) + x1*x2 | id + year | cohort=g, control=not
         (
             FORMULA,
             "two_stage",
-            'first_stage = ~ 0 | id + year, second_stage = ~ d, treatment = "d"',
+            "first_stage = ~ 0 | id + year, second_stage = ~ i(d, ref = FALSE)",
             "did2s y, first_stage(i.id i.year) second_stage(d) treatment(d) cluster(id)",
         ),
         (

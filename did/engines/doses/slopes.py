@@ -117,7 +117,7 @@ def against_quasi_stayers(
     cluster = None if horizon.cluster is None else horizon.cluster[included]
     if cluster is not None and len(np.unique(cluster)) == len(cluster):
         cluster = None
-    if np.ptp(horizon.dose) == 0:
+    if len(np.unique(horizon.dose)) == 1:
         raise NotEstimable("all units have the same dose, so none is left to compare with")
     if len(dose) <= NEAREST or len(np.unique(dose)) < FEWEST_DOSES:
         raise NotEstimable(
