@@ -6,6 +6,7 @@ import inspect
 import textwrap
 from collections import ChainMap
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Concatenate, Literal, ParamSpec
 
@@ -13,8 +14,11 @@ import numpy as np
 import pandas as pd
 
 from did import partitions
-from did.data.load import TERM_LISTS, Subgroups, load
+from did.data import condensing
+from did.data.condensing import Kept, NeedsRows, Readings, condensed
+from did.data.load import TERM_LISTS, Subgroups, as_the_table_spells, load
 from did.data.panel import Panel
+from did.data.table import Table
 from did.data.terms import Scope
 from did.data.timeline import show
 from did.engines import METHODS
@@ -129,9 +133,36 @@ def run(spec: Spec, data: Any, scope: Scope) -> Result:
     if source := partitions.source_of(data):
         result = partitions.fit(spec, source, scope, _checked(spec), estimate)
     else:
-        result = estimate(*prepare(spec, data, scope))
+        result = _in_memory(spec, data, scope)
     warn_of_losses(result.notes)
     return result
+
+
+def _in_memory(spec: Spec, data: Any, scope: Scope) -> Result:
+    """Condense large cross-sections first, where that changes no number."""
+    kept, table = _can_keep(spec), Table(data)
+    if kept and table.n_rows >= condensing.FEWEST_ROWS:
+        spelt = as_the_table_spells(spec, table, scope)[0]
+        rows = condensed(Readings.of(spelt, table, scope), spelt, kept, condensing.LEAST_GAIN)
+        if rows is not None:
+            with suppress(NeedsRows):
+                return estimate(*prepare(spec, rows, scope))
+    return estimate(*prepare(spec, table, scope))
+
+
+def _can_keep(spec: Spec) -> Kept | None:
+    """Say how the rows can be condensed. Until the design is known, take it to be staggered."""
+    method = _checked(spec)
+    if method.panel:
+        return None
+    if isinstance(method, Undecided):
+        try:
+            method = METHODS[_default_for("staggered")].from_options(
+                dict(without(spec, "method").options)
+            )
+        except DidError:
+            return "moments"
+    return method.can_keep(spec)
 
 
 def prepare(spec: Spec, data: Any, scope: Scope) -> tuple[Panel, Subgroups]:
@@ -160,6 +191,8 @@ def estimate(panel: Panel, subgroups: Subgroups) -> Result:
     if name == "auto":
         name, why = choose_method(panel)
     method = engine_named(name).from_options(options)
+    if panel.condensed and panel.condensed != method.can_keep(panel.spec):
+        raise NeedsRows(f"method={name!r} with these options")
     if across.is_partitioned():
         partitions.require_supported(method, panel.spec)
         method.require_whole_units_in_clusters(panel)
@@ -177,8 +210,11 @@ def estimate(panel: Panel, subgroups: Subgroups) -> Result:
 def choose_method(panel: Panel) -> tuple[str, str]:
     """Return the method for the design, and the reason in words."""
     design = panel.design.kind
-    name = next(name for name, engine in METHODS.items() if design in engine.traits.default_for)
-    return name, f", chosen because {_DESIGNS_IN_WORDS[design]}"
+    return _default_for(design), f", chosen because {_DESIGNS_IN_WORDS[design]}"
+
+
+def _default_for(design: str) -> str:
+    return next(name for name, engine in METHODS.items() if design in engine.traits.default_for)
 
 
 def _by_subgroup(panel: Panel, subgroups: Subgroups, method: Method, why: str) -> Result:

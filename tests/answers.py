@@ -1,6 +1,7 @@
 """What a returned object answers through its public names, as builtins."""
 
 import numbers
+import re
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ from specimens import tables
 
 import did
 
+R_CALL = re.compile(r"\w+::(?!setFixest)\w+|\w+ = \"\w+\"(?!\))")
 REFUSED = "refused"
 KINDS = ("cell", "event", "cohort", "calendar", "cumulative", "simple")
 TEST_FIELDS = ("statistic", "df", "p_value", "df_denominator")
@@ -114,6 +116,9 @@ def differences(ours, expected, path=(), same_setup=False):
     elif isinstance(expected, list) and isinstance(ours, list) and len(ours) == len(expected):
         for position, pair in enumerate(zip(ours, expected, strict=True)):
             yield from differences(*pair, (*path, position), same_setup)
+    elif path == ("to_r",) and not same_setup:  # running it in R has corrected its preamble
+        if R_CALL.findall(str(ours)) != R_CALL.findall(str(expected)):
+            yield f"to_r: {ours!r:.200} instead of {expected!r:.200}"
     else:
         is_rough = not same_setup and any(key in ENDS for key in path)
         if not _same(ours, expected, margin=1e-7 if is_rough else 1e-12):

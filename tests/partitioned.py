@@ -90,3 +90,29 @@ STUDIES = [
     ("twfe", "y ~ d + I(v**2) | id + year", FULL),
     ("did_l", "y ~ switch + v | id + year", FULL),
 ]
+
+
+def survey(people=3000, gaps=False):
+    """Cross-sections of 12 states over 5 years. With ``gaps``, every column lacks some values."""
+    rng = np.random.default_rng(2)
+    state, year = rng.integers(12, size=people), rng.integers(2001, 2006, people)
+    frame = pd.DataFrame({"state": state, "year": year, "region": state // 3})
+    frame["g"] = np.array([2003, 2004, 0])[state % 3]
+    frame = frame.assign(
+        d=(frame.g > 0) & (year >= frame.g),
+        rate=np.sin(state * year),
+        age=rng.integers(20, 60, people),
+        born=rng.integers(1950, 1990, people),
+        school=rng.integers(3, size=people),
+        kind=np.array(["b", "a"])[rng.integers(2, size=people)],
+        x=rng.normal(size=people),
+        w=rng.uniform(1, 3, people),
+    )
+    frame["dose"] = frame.d * (1 + state % 2)
+    frame["y"] = frame.d + frame.x + frame.age / 50 + state + rng.normal(size=people)
+    if gaps:
+        frame = frame.query("state != 4 or year != 2002").astype({"d": float})
+        for name in ("state", "year", "region", "d", "age", "school", "kind", "x", "w", "y"):
+            frame[name] = frame[name].mask(rng.random(len(frame)) < 0.01)
+        frame.loc[frame.index[::97], "w"] = 0
+    return frame

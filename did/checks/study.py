@@ -32,7 +32,7 @@ def study_function(
         study = study_class.from_options(dict(spec.options))
         panel = load(spec, data, caller_scope(), study.takes_cross_sections)[0]
         if study.is_linear_in_covariates:
-            panel = centred(panel)[0]
+            panel = centred(panel)
         with working(study.progress):
             outcome = study.run(panel)
         if isinstance(outcome, Findings):

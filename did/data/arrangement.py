@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from did.data.index import RowIndex, is_constant_in_runs
-from did.data.table import factorize, is_plain, levels
+from did.data.table import factorize, is_plain, levels, no_earlier_rows
 from did.data.timeline import read_timeline, show
 from did.errors import DidError, Note, counted
 from did.numerics import Array, across
@@ -47,10 +47,7 @@ class Arrangement:
     def earlier_rows(self, n_rows: int, periods: int) -> Array:
         """Return, for each row of the table, its unit's row some periods earlier, or -1."""
         if not self.index.is_grid:
-            raise DidError(
-                "lag() and diff() follow a unit's one row in each period, which panel=False does "
-                "not have. Compute the column first."
-            )
+            return no_earlier_rows(periods)
         rows = np.where(self.present, self(np.arange(n_rows)), -1)
         later = np.arange(rows.shape[1])
         later = later[(later >= periods) & (later - periods < len(later))]
@@ -59,7 +56,9 @@ class Arrangement:
         return earlier[:-1]
 
 
-def arrange(unit: pd.Series, time: pd.Series, is_panel: bool) -> Arrangement:
+def arrange(
+    unit: pd.Series, time: pd.Series, is_panel: bool, repeats: Array | None = None
+) -> Arrangement:
     if is_panel and not across.is_partitioned():
         ordered = _already_ordered(unit, time)
         if ordered is not None:
@@ -69,7 +68,10 @@ def arrange(unit: pd.Series, time: pd.Series, is_panel: bool) -> Arrangement:
     source, notes = None, []
     if across.anywhere(min(unit_code.min(), time_code.min()) < 0):
         source = np.flatnonzero((unit_code >= 0) & (time_code >= 0))
-        notes.append(_unplaced_rows(unit, time, len(source)))
+        n_lost = len(unit) - len(source)
+        if repeats is not None:
+            n_lost, repeats = int(repeats.sum() - repeats[source].sum()), repeats[source]
+        notes.append(_unplaced_rows(unit, time, len(source), n_lost))
         unit_code, time_code = unit_code[source], time_code[source]
         if not len(source):  # a partition of such rows alone is one unit that is never seen
             source = np.zeros(1, dtype=np.intp)
@@ -78,19 +80,19 @@ def arrange(unit: pd.Series, time: pd.Series, is_panel: bool) -> Arrangement:
     timeline, period_of_label = read_timeline(labels, str(time.name))
     period = period_of_label[time_code]
     if not is_panel:
-        index = RowIndex(units, timeline, unit_code, period)
+        index = RowIndex(units, timeline, unit_code, period, repeats)
         return Arrangement(index, source, index.constant(True), tuple(notes))
     index = RowIndex.grid(units, timeline)
     places, present = _fill_grid(index, unit_code, period, str(unit.name))
     return Arrangement(index, places if source is None else source[places], present, tuple(notes))
 
 
-def _unplaced_rows(unit: pd.Series, time: pd.Series, n_placed: int) -> Note:
+def _unplaced_rows(unit: pd.Series, time: pd.Series, n_placed: int, n_lost: int) -> Note:
     names = [str(column.name) for column in (unit, time) if across.anywhere(column.isna())]
     blank = " or ".join(names)
     if not across.anywhere(n_placed):
         raise DidError(f"No row has a value for {blank}.")
-    rows = across.total(len(unit) - n_placed)
+    rows = across.total(n_lost)
     return Note("missing", f"Dropped {counted(rows, 'row')} with no {blank}.", rows=rows)
 
 

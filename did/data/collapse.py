@@ -28,11 +28,13 @@ class Collapse:
 
     def total(self, values: Array | None = None) -> Array:
         """Return each cell's sum, or its number of rows."""
+        values = self.panel.index.repeats if values is None else values
         return self._sums(None if values is None else self.panel.on_rows(values))
 
     def mean(self, values: Array, weights: Array | None = None) -> Array:
         """Return each cell's mean of the known values, NaN if it has none."""
         values = self.panel.on_rows(values).astype(float)
+        weights = self.panel.index.repeats if weights is None else weights
         weights = np.ones(1) if weights is None else self.panel.on_rows(weights)
         counts = np.isfinite(values) & np.isfinite(weights) & (weights > 0)
         # Measured from one of the cell's values, a constant dose comes out exactly.

@@ -19,12 +19,16 @@ from did.numerics import Array, across
 
 @dataclass(frozen=True)
 class RowIndex:
-    """``unit`` and ``period`` are row arrays of positions in ``units`` and ``timeline``."""
+    """``unit`` and ``period`` are row arrays of positions in ``units`` and ``timeline``.
+
+    Where cross-sections are condensed, ``repeats`` is how many of the table's rows each counts for.
+    """
 
     units: pd.Index
     timeline: Timeline
     unit: Array
     period: Array
+    repeats: Array | None = None
 
     @classmethod
     def grid(cls, units: pd.Index, timeline: Timeline) -> RowIndex:
@@ -42,6 +46,11 @@ class RowIndex:
     def constant(self, value: float) -> Array:
         return np.full((1,) * self.unit.ndim, value)
 
+    @property
+    def counts(self) -> Array:
+        """How many of the table's rows each counts for, as a row array."""
+        return self.constant(1.0) if self.repeats is None else self.repeats
+
     def full(self, values: Array) -> Array:
         return np.broadcast_to(values, self.shape)
 
@@ -49,11 +58,19 @@ class RowIndex:
         return values[:, None] if self.is_grid else values[self.unit]
 
     def count(self, mask: Array) -> int:
+        if self.repeats is not None:
+            return int(self.repeats.sum(where=mask))
         return across.total(int(np.count_nonzero(mask) * (np.prod(self.shape) // mask.size)))
+
+    def count_by(self, codes: Array, mask: Array, size: int) -> Array:
+        """Count the marked rows that have each code."""
+        rows = slice(None) if not self.is_grid and mask.all() else self.full(mask)
+        repeats = None if self.repeats is None else self.repeats[rows]
+        return np.bincount(self.full(codes)[rows], repeats, size).astype(np.intp, copy=False)
 
     def count_by_unit(self, mask: Array) -> Array:
         if not self.is_grid:
-            return np.bincount(self.unit[self.full(mask)], minlength=len(self.units))
+            return self.count_by(self.unit, mask, len(self.units))
         # einsum sums short rows several times faster than sum(axis=1).
         counts = np.einsum("ij->i", mask, dtype=np.intp) * (self.shape[1] // mask.shape[1])
         return np.broadcast_to(counts, len(self.units))

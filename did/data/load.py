@@ -12,6 +12,7 @@ import pandas as pd
 
 from did.data.arrangement import Arrangement, RepeatedRows, arrange
 from did.data.cohorts import Cohorts, check_agreement, read_cohorts, uncertain_dates
+from did.data.condensing import Readings
 from did.data.design import Design, absorbing, recognize
 from did.data.index import RowIndex
 from did.data.panel import SWAPPED, Clustering, Effect, Panel, not_finite
@@ -24,6 +25,7 @@ from did.formula import Spec
 from did.formula.parser import column_names, term_list
 from did.numerics import Array, across
 from did.numerics.codes import is_nested
+from did.numerics.moments import expanded
 
 Subgroups = dict[Any, Array]
 
@@ -46,10 +48,11 @@ def load(
     Rows that lack only the outcome, the treatment or a weight stay until ``Panel.complete``,
     because they still date a unit's treatment.
     """
-    table = Table(data)
+    readings = data if isinstance(data, Readings) else None
+    table = readings.table if readings else data if isinstance(data, Table) else Table(data)
     spec, respelled = as_the_table_spells(spec, table, scope)
     try:
-        reader = _Reader(spec, table, scope)
+        reader = _Reader(spec, table, scope, readings)
     except RepeatedRows as error:
         raise error.advised(takes_cross_sections) from None
     design, notes = reader.design()
@@ -74,6 +77,14 @@ def load(
         other_treatments=reader.other_treatments(),
         stored=reader.stored(),
     )
+    if readings and readings.rows.squared is not None:
+        squared = reader.arrange(readings.rows.squared)
+        panel = replace(
+            panel,
+            condensed=readings.kept,
+            squared_weights=squared,
+            polynomials=readings.polynomials,
+        )
     subgroups = reader.subgroups()
     panel = panel.noting(*reader.misspelt_labels(), *_shifts_across_units(spec, table))
     for why, rows in reader.unusable.items():
@@ -126,10 +137,13 @@ def _swapped(spec: Spec) -> list[Note]:
 
 
 class _Reader:
-    """Reads each role's columns, and gathers the rows that they make unusable."""
+    """Reads each role's columns, and gathers the rows that they make unusable.
 
-    def __init__(self, spec: Spec, table: Table, scope: Scope) -> None:
-        self.spec, self.table, self.scope = spec, table, scope
+    Condensed rows come with their ``readings``, since the table has only examples of them.
+    """
+
+    def __init__(self, spec: Spec, table: Table, scope: Scope, readings: Readings | None) -> None:
+        self.spec, self.table, self.scope, self.readings = spec, table, scope, readings
         self.is_panel = spec.option("panel", True)
         self.arrange = self._arrangement()
         self.index = self.arrange.index
@@ -157,7 +171,8 @@ class _Reader:
             # A missing cohort means never treated, not an unknown unit.
             codes, labels = factorize(unit)
             unit = pd.Series(np.append(labels.to_numpy(object), "never")[codes], name=unit.name)
-        return arrange(unit, time, self.is_panel)
+        repeats = self.readings.rows.repeats if self.readings else None
+        return arrange(unit, time, self.is_panel, repeats)
 
     def _floats(self, column: Array) -> Array:
         return self.arrange(column).astype(float, copy=False)
@@ -179,7 +194,10 @@ class _Reader:
         return codes, labels
 
     def outcome(self) -> Array:
-        values = single_term(self.spec.outcome, "the outcome", self.table, self.scope)
+        if self.readings:
+            values = self.readings.outcome
+        else:
+            values = single_term(self.spec.outcome, "the outcome", self.table, self.scope)
         for sample in (values[:1000], values):
             finite = sample[np.isfinite(sample)]
             if across.anywhere(finite != finite[:1]):
@@ -199,7 +217,10 @@ class _Reader:
                 raise DidError("With 1 in place of the treatment, name the cohorts: cohort=g.")
             cohorts, notes = self._cohorts(name, None)
             return absorbing(cohorts, self.index), notes
-        treatment = self.arrange(single_term(term, "the treatment", self.table, self.scope))
+        values = self.readings.treatment if self.readings else None
+        if values is None:
+            values = single_term(term, "the treatment", self.table, self.scope)
+        treatment = self.arrange(values)
         missing = not_finite(treatment) & self.arrange.present
         known = self.arrange.present & ~missing
         if name is None:
@@ -217,7 +238,7 @@ class _Reader:
     def _design_of_treatment(
         self, term: str, treatment: Array, known: Array
     ) -> tuple[Design, list[Note]]:
-        if not self.is_panel and len(self.index.units) == len(self.index.unit):
+        if not self.is_panel and len(self.index.units) == self.index.count(self.arrange.present):
             raise DidError(
                 f"Each {self.spec.unit} has one row, so {term} cannot show when anyone's "
                 "treatment begins. In the unit's place, name the group that is treated together, "
@@ -235,7 +256,10 @@ class _Reader:
     def covariates(self) -> dict[str, Array]:
         if not self.spec.covariates:
             return {}
-        columns = covariate_columns(self.spec.covariates, self.table, self.scope)
+        if self.readings:
+            columns = {name: expanded(x) for name, x in self.readings.covariates.items()}
+        else:
+            columns = covariate_columns(self.spec.covariates, self.table, self.scope)
         for name in Terms(self.spec.covariates, "a covariate", self.table, self.scope).columns:
             if name not in columns:
                 self.factors.setdefault(name, self.table.column(name, "a covariate"))
@@ -284,9 +308,11 @@ class _Reader:
 
     def weights(self) -> Array:
         name = self.spec.option("weights")
-        if name is None:
+        values = self.readings.rows.weights if self.readings else None
+        if values is None and name is None:
             return self.index.constant(1.0)
-        values = numbers(self.table.column(name, "the weights"), "the weights")
+        if values is None:
+            values = numbers(self.table.column(name, "the weights"), "the weights")
         weights = self.index.squeeze(self._floats(values))
         negative = (weights < 0) & self.arrange.present
         if across.anywhere(negative):

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from did.data.cohorts import Cohorts
+from did.data.condensing import Kept, NeedsRows
 from did.data.design import Design
 from did.data.index import RowIndex
+from did.data.powers import Polynomial
 from did.data.stored import Stored
 from did.errors import DidError, Note, counted, listing
 from did.formula import FixedEffect, Spec
@@ -78,6 +80,10 @@ class Panel:
     wider: tuple[Array, tuple[Note, ...]] | None = None
     lacks_treatments: bool = False  # whether rows were dropped because their treatment is missing
     stored: Stored = field(default_factory=Stored)
+    polynomials: tuple[Polynomial, ...] = ()  # whose powers have been centred
+    # How the rows were condensed, if they were. Their weights' squares are then given.
+    condensed: Kept | None = None
+    squared_weights: Array | None = None
 
     @property
     def cohorts(self) -> Cohorts:
@@ -101,6 +107,8 @@ class Panel:
 
     def on_rows(self, values: Array) -> Array:
         """List a row array's values on the rows in use."""
+        if not self.index.is_grid and self.used.all():
+            return self.index.full(values)
         return self.index.full(values)[self.index.full(self.used)]
 
     def laid_out(self, values: Array) -> Array:
@@ -149,7 +157,7 @@ class Panel:
         if codes is index.unit:
             return index.of_units(index.count_by_unit(rows))
         size = across.largest(int(codes.max()) + 1)
-        return across.total(np.bincount(index.full(codes)[index.full(rows)], None, size))[codes]
+        return across.total(index.count_by(codes, rows, size))[codes]
 
     def origin(self, values: Array) -> float:
         """Return the value on one used row."""
@@ -220,6 +228,8 @@ class Panel:
         """Take back the rows that were dropped only for lack of a covariate, and their notes."""
         if self.wider is None:
             return self
+        if self.condensed:
+            raise NeedsRows("rows that lack a covariate")
         used, undone = self.wider
         notes = tuple(note for note in self.notes if note not in undone)
         return replace(self, used=used, notes=notes, wider=None)

@@ -16,6 +16,7 @@ from did.numerics.layout import Grid, Part, Rows
 
 PART_ROWS = 2**16  # a part's arrays then stay in the processor's cache
 MAX_GRID_GROUPS = 400  # past this, one flat part beats a Python loop over small grids
+FEW_ENTRIES = 2**21  # each group's grid keeps periods² products, which may outgrow its rows
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ def split(panel: Panel, keys: Sequence[Array], covariates: Sequence[Array] = ())
         group = np.broadcast_to(group, index.unit.shape)[:, 0]
         units = np.flatnonzero(panel.rows_by_unit)
         group, distinct = across.renumber(group if len(units) == len(group) else group[units])
-        if len(distinct) <= MAX_GRID_GROUPS:
+        gram_entries = len(distinct) * len(index.timeline) ** 2
+        if len(distinct) <= MAX_GRID_GROUPS and gram_entries <= max(FEW_ENTRIES, panel.n_rows):
             members = [units[positions] for positions in group_members(group, len(distinct))]
             return _grids(panel, members, covariates)
     return _rows(panel, keys, covariates)
@@ -163,7 +165,8 @@ def _rows(panel: Panel, keys: Sequence[Array], covariates: Sequence[Array]) -> S
 
     slot = across.crossed(*map(flat, keys), flat(index.period))
     unit, units = renumber(flat(index.unit))
-    counts = across.bincount(slot).astype(float)
+    repeats = None if index.repeats is None else flat(index.repeats)
+    counts = across.bincount(slot, repeats).astype(float)
     row = np.full(len(counts), -1)
     row[slot] = np.arange(len(slot))
     held = row >= 0
@@ -180,6 +183,8 @@ def _rows(panel: Panel, keys: Sequence[Array], covariates: Sequence[Array]) -> S
         covariates=tuple(columns),
         clusters=tuple(None if way.codes is None else flat(way.codes) for way in panel.clusters),
         units=units[unit],
+        repeats=repeats,
+        squares=None if panel.squared_weights is None else flat(panel.squared_weights),
     )
     example = tuple(axis[row] for axis in place)
     return Split(

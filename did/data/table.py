@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import unicodedata
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -40,14 +41,25 @@ class Table:
             self._frame = _through_narwhals(data)
             self._keys = {_composed(name): name for name in self._frame.columns}
         self.names, self.n_rows = list(self._keys), len(self._frame)
+        self._rows: Array | None = None
         self._converted: dict[str, pd.Series] = {}
         # From a number of periods to each row's earlier one, once the units and periods are read.
-        self.earlier_rows: Callable[[int], Array] | None = None
+        self.earlier_rows: Callable[[int], Array] = no_earlier_rows
         if not self.n_rows:
             raise DidError("The data have no rows.")
 
     def __contains__(self, name: str) -> bool:
         return _composed(name) in self._keys
+
+    def taken(self, rows: Array) -> Table:
+        """Return the table of these rows. A column is taken only once it is read."""
+        taken = copy(self)
+        taken._rows = rows if self._rows is None else self._rows[rows]
+        taken.n_rows, taken._converted = len(rows), {}
+        return taken
+
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame({name: self.column(name, "") for name in self.names}, copy=False)
 
     def types(self) -> dict[str, str]:
         """Call each column a "number", a "category" or "other", without reading its values."""
@@ -67,7 +79,10 @@ class Table:
         if name not in self:
             raise self.missing_column(name, role)
         if name not in self._converted:
-            self._converted[name] = self._convert(name)
+            column = self._convert(name)
+            if self._rows is not None:
+                column = pd.Series(column.array.take(self._rows), name=column.name, copy=False)
+            self._converted[name] = column
         return self._converted[name].copy(deep=False)
 
     def _convert(self, name: str) -> pd.Series:
@@ -80,6 +95,13 @@ class Table:
         if column.ndim > 1:
             raise DidError(f"The data have several columns named {name!r}. Rename or drop one.")
         return from_pandas(pd.Series(column.array, name=name, copy=False))
+
+
+def no_earlier_rows(periods: int) -> Array:
+    raise DidError(
+        "lag() and diff() follow a unit's one row in each period, which panel=False does not "
+        "have. Compute the column first."
+    )
 
 
 def _composed(name: object) -> str:

@@ -131,7 +131,6 @@ class Terms:
         table = self._table
         if isinstance(source, str):
             return table.column(source, self._role)
-        assert table.earlier_rows is not None
         name = plain_name(source.expression)
         if name is not None and name in table:
             column = table.column(name, self._role)

@@ -36,7 +36,7 @@ def check_requested_width(factor: str, names: Mapping[str, Any], n_rows: int, wr
             given = dict(zip(sizes, node.args[1:], strict=False))
             given |= {str(keyword.arg): keyword.value for keyword in node.keywords}
             for name in filter(given.__contains__, filter(None, sizes)):
-                _require_room(_size(given[name], names), n_rows, written)
+                require_room(_size(given[name], names), n_rows, written)
 
 
 def _size(argument: ast.expr, names: Mapping[str, Any]) -> int:
@@ -58,10 +58,10 @@ def check_width(
         else:
             widths[factor] = len(values) if isinstance(values, dict) else np.shape(values)[1]
     width = sum(math.prod(widths.get(f.expr, 1) for f in term.factors) for term in formula)
-    _require_room(width, n_rows, written)
+    require_room(width, n_rows, written)
 
 
-def _require_room(width: int, n_rows: int, written: str) -> None:
+def require_room(width: int, n_rows: int, written: str) -> None:
     if width > MAX_COLUMNS or width * n_rows > MAX_VALUES:
         raise TooWide(
             f"{written[:200]} expands to about {width:,} columns of {n_rows:,} rows; "

@@ -9,11 +9,13 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pandas as pd
 
+from did.data.condensing import Kept
 from did.data.panel import Panel
 from did.engines.reading import EventTime, Reading
 from did.engines.strands import Strands
 from did.engines.traits import Traits
 from did.errors import DidError
+from did.formula import Spec
 from did.inference.cells import CellModel
 from did.inference.estimates import Estimates, Sampling
 from did.inference.estimation import Estimation, SecondOpinion, Table
@@ -124,6 +126,12 @@ class Method(Reading):
         return variance(
             cluster=self.cluster, draws=self.bootstrap, multiplier=self.multiplier, seed=self.seed
         )
+
+    def can_keep(self, spec: Spec) -> Kept | None:
+        """Say what a fit to cross-sections needs of them, if they may be condensed."""
+        is_clustered = self.cluster is not False and (self.cluster or spec.unit != self.cohort)
+        needs_rows = not self.variance.is_clustered or Offer.LEVERAGE in self.variance.needs
+        return "moments" if self.traits.condenses and is_clustered and not needs_rows else None
 
     @property
     def is_linear_in_covariates(self) -> bool:

@@ -10,7 +10,7 @@ import pandas as pd
 from did.data.panel import Panel
 from did.engines.base import Fit, Method
 from did.engines.leaving_out import Deleting
-from did.engines.powers import Polynomial, centred, with_raw_coefficients
+from did.engines.powers import centred, with_raw_coefficients
 from did.engines.precision import with_resolution
 from did.engines.refits import lined_up
 from did.engines.thin_designs import with_thinness, with_thinness_on_partitions
@@ -26,7 +26,7 @@ LEAVE_ONE_OUT = "leave_one_out"
 
 def fitted(method: Method, panel: Panel) -> Fit:
     """Fit a prepared panel, or one subgroup of it."""
-    panel, polynomials = _centred(method, panel)
+    panel = _centred(method, panel)
     fit, variance = _annotated(method.estimate(panel), method), method.variance
     deleting = Deleting(method, panel, fit)
     estimation = variance.conclude(fit.estimation, deleting)
@@ -37,18 +37,18 @@ def fitted(method: Method, panel: Panel) -> Fit:
     if len(notes) < len(fit.panel.notes):
         fit = replace(fit, panel=replace(fit.panel, notes=notes))
     fit = with_thinness(method.concluded(fit.with_estimation(estimation)), deleting)
-    return with_raw_coefficients(fit, polynomials)
+    return with_raw_coefficients(fit, panel)
 
 
 def fitted_on_partitions(method: Method, panel: Panel, summed: Callable[[Fit], Fit]) -> Fit:
     """The same for one partition. ``summed`` adds up the sampling error of all of them."""
-    panel, polynomials = _centred(method, panel)
+    panel = _centred(method, panel)
     fit = _annotated(summed(method.estimate(panel)), method)
-    return with_raw_coefficients(with_thinness_on_partitions(method.concluded(fit)), polynomials)
+    return with_raw_coefficients(with_thinness_on_partitions(method.concluded(fit)), panel)
 
 
-def _centred(method: Method, panel: Panel) -> tuple[Panel, list[Polynomial]]:
-    return centred(panel) if method.is_linear_in_covariates else (panel, [])
+def _centred(method: Method, panel: Panel) -> Panel:
+    return centred(panel) if method.is_linear_in_covariates else panel
 
 
 def _annotated(fit: Fit, method: Method) -> Fit:

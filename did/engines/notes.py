@@ -100,7 +100,7 @@ def changing_groups(panel: Panel) -> list[Note]:
     if index.is_grid:
         return []
     name, codes, labels = panel.spec.unit, index.unit, index.units
-    are_groups = len(labels) > len(panel.cohorts.dates) and 2 * len(labels) < len(codes)
+    are_groups = len(labels) > len(panel.cohorts.dates) and 2 * len(labels) < panel.n_rows
     if not are_groups and way.codes is not None and way.labels is not None:
         name, codes, labels = way.name, way.codes, way.labels
     n_periods = len(index.timeline)

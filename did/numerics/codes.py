@@ -35,6 +35,14 @@ def group_members(codes: Array, size: int) -> list[Array]:
     return np.split(np.argsort(narrow, kind="stable"), ends[:-1])
 
 
+def sorted_by(codes: Array, size: int) -> tuple[Array, Array]:
+    """Return the positions in the order of their codes, less those with -1, and each code's count."""
+    narrow = codes.astype(np.min_scalar_type(size), copy=False)  # -1 wraps round to the end
+    order = np.argsort(narrow, kind="stable")
+    ends = np.searchsorted(narrow, np.arange(1, size + 1, dtype=narrow.dtype), sorter=order)
+    return order[: ends[-1]], np.diff(ends, prepend=0)
+
+
 def is_nested(inner: Array, outer: Array) -> bool:
     """Say whether all positions that share an ``inner`` code share their ``outer`` code."""
     inner, outer = np.broadcast_arrays(inner, outer)

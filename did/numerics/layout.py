@@ -107,10 +107,16 @@ class Rows:
     def from_slots(self, values: Array) -> Array:
         return values[self.slot]
 
+    @property
+    def is_scattered(self) -> bool:
+        """Say whether units share their slots too rarely for ``cross`` to save any room."""
+        return self.n_slots > self.n_units / 4
+
+    def by_unit_and_slot(self, values: Array) -> Matrix:
+        return assemble([(self.unit, self.slot, values)], (self.n_units, self.n_slots))
+
     def cross(self, left: Array, right: Array) -> Matrix:
-        shape = self.n_units, self.n_slots
-        tables = [assemble([(self.unit, self.slot, values)], shape) for values in (left, right)]
-        return tables[0].T @ tables[1]
+        return self.by_unit_and_slot(left).T @ self.by_unit_and_slot(right)
 
     def scores(self, by_slot: Sequence[Array], summed: Sequence[Array]) -> tuple[Matrix, Array]:
         """Stack features × rows. Rows, not units, because clusters may cut across units."""
@@ -134,7 +140,8 @@ class Part:
 
     ``slots`` numbers this part's slots among all slots. Absent rows have weight 0. A cluster
     of None means that each column of ``layout.scores`` is a cluster of its own. ``units`` are
-    positions in the panel: one per unit on a grid, else one per row.
+    positions in the panel: one per unit on a grid, else one per row. Condensed rows have
+    ``repeats`` and ``squares`` of their weights.
     """
 
     layout: Grid | Rows
@@ -144,6 +151,17 @@ class Part:
     covariates: tuple[Array, ...]
     clusters: tuple[Array | None, ...]
     units: Array
+    repeats: Array | None = None
+    squares: Array | None = None
+
+    @property
+    def counts(self) -> Array:
+        """How many of the table's rows each counts for."""
+        return self.weights > 0 if self.repeats is None else self.repeats
+
+    @property
+    def squared_weights(self) -> Array:
+        return self.weights**2 if self.squares is None else self.squares
 
     def spread(self, values: Array) -> Array:
         """Give each row its slot's value, from an array over all slots."""

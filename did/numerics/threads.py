@@ -1,16 +1,23 @@
-"""Keep BLAS on one thread while the package works.
+"""Keep BLAS on one thread while the package works, and share out whole blocks of rows instead.
 
-Its products are tall and thin and fit the processor's cache. Sharing them between cores costs more
-than it saves, about twice the time for the bootstrap.
+BLAS's products are tall and thin and fit the processor's cache. Sharing them between cores costs
+more than it saves, about twice the time for the bootstrap.
 """
 
 from __future__ import annotations
 
 import functools
+import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
+
+MOST_CORES = 4  # memory is the limit beyond that
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
 
 _lock = threading.Lock()
 _holders: list[Any] = []  # the limit, once for each piece of work under way in any thread
@@ -34,3 +41,20 @@ def single_threaded() -> Iterator[None]:
             limit = _holders.pop()
             if not _holders:
                 limit.restore_original_limits()
+
+
+def n_cores() -> int:
+    allowed = getattr(os, "sched_getaffinity", None)
+    return min(len(allowed(0)) if allowed else os.cpu_count() or 1, MOST_CORES)
+
+
+def on_all_cores(work: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
+    """Map in order. The work must be NumPy's, which lets other threads run, and make no reduction."""
+    if min(len(items), n_cores()) < 2:
+        return list(map(work, items))
+    pool = ThreadPoolExecutor(n_cores())
+    try:
+        with single_threaded():
+            return list(pool.map(work, items))
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import decimal
+import importlib
 import io
 import pickle
 import subprocess
@@ -18,7 +19,7 @@ from answers import answers, differences
 from variants import ADJUSTED, panel, variants
 
 import did
-from did.storage import containers, migration, restore
+from did.storage import containers, migration, old_paths, restore
 from did.storage.fields import Record
 from did.storage.records import NAMES, RECORDS, ROOMS
 from did.storage.state import state_of
@@ -38,13 +39,13 @@ def test_names_and_classes_pair_off():
 
 
 def test_old_paths_lead_to_one_record_each():
-    for path, names in migration.PATHS.items():
+    for path, names in old_paths.PATHS.items():
         for attribute, name in names.items():
-            occupant = getattr(sys.modules[path], attribute)
+            occupant = getattr(importlib.import_module(path), attribute)
             advice = f"0.1.0's pickles need {path}.{attribute}; give today's another name."
-            assert migration._OLD_NAMES[occupant] == name, advice
+            assert old_paths.OLD_NAMES[occupant] == name, advice
             if isinstance(occupant, type):
-                assert issubclass(occupant, tuple) == (name in migration.TUPLE_FIELDS), advice
+                assert issubclass(occupant, tuple) == (name in old_paths.TUPLE_FIELDS), advice
 
 
 def test_everything_returned_is_made_of_records():
@@ -163,7 +164,7 @@ class Paired(NamedTuple):
     words: str
 
 
-@pytest.mark.parametrize("path", ["did.errors", "did.gone.long.ago"])
+@pytest.mark.parametrize("path", ["did.errors", "did.report.commands"])
 @pytest.mark.parametrize("successor", [Renamed, Paired, str])
 def test_an_old_record_can_become_anything(monkeypatch, path, successor):
     def upgrade(fields):
@@ -172,8 +173,8 @@ def test_an_old_record_can_become_anything(monkeypatch, path, successor):
 
     monkeypatch.setitem(RECORDS, "successor", successor)
     monkeypatch.setitem(migration._UPGRADES, ("note", 0), upgrade)
-    monkeypatch.setitem(migration.PATHS, path, {"Note": "note"})
-    migration.answer_to_old_paths()
+    monkeypatch.setitem(old_paths.PATHS, path, {"Note": "note"})
+    old_paths.answer_in(importlib.import_module(path))
     note = old_pickle(path, "Note", kind="k", message="m")
     spec = dict.fromkeys(["treatment", "covariates", "unit", "time"])
     outcome = pickle.loads(old_pickle("did.formula.spec", "Spec", outcome=note, **spec)).outcome

@@ -70,7 +70,7 @@ def adjusted_effects(
 ) -> Answers:
     data, names = observe(sample)
     cross_fit = learners.on(data, plan, names) if learners else None
-    cells = _fit_comparisons(data, plan, names, estimator, cross_fit)
+    cells = _fit_comparisons(data if learners else data.merged(), plan, names, estimator, cross_fit)
     cohort_sizes = np.bincount(data.cohort, data.mass, data.n_cohorts)
     n_treated, n_control, treated_mass, cohort_sizes = across.total(
         (cells.n_treated, cells.n_control, cells.treated_mass, cohort_sizes)
@@ -151,8 +151,8 @@ def _fit_comparisons(
     for comparison in track(comparisons(plan, data), "ATT(g,t)"):
         cells, sides = comparison.cells, data.groups(comparison)
         groups = [group for _, group in sides]
-        fitted.n_treated[cells] = np.count_nonzero(groups[0].w > 0)
-        fitted.n_control[cells] = np.count_nonzero(groups[1].w > 0)
+        fitted.n_treated[cells] = groups[0].counts.sum()
+        fitted.n_control[cells] = groups[1].counts.sum()
         fitted.treated_mass[cells] = sum(
             data.mass[columns] @ (group.w > 0) for columns, group in sides if group.treated
         )

@@ -245,7 +245,7 @@ def _with_weight(group: Group) -> Group:
     used = group.w > 0
     if used.all():
         return group
-    return group._replace(x=group.x[:, used], y=group.y[:, used], w=group.w[used])
+    return group.take(used)
 
 
 def _responses(

@@ -19,6 +19,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from did.data.condensing import Kept
 from did.data.panel import Panel
 from did.engines.att_gt.adjusted import adjusted_effects
 from did.engines.att_gt.learners import CrossFitting, check_learner
@@ -30,6 +31,7 @@ from did.engines.base import Fit
 from did.engines.reading import ABSORBING
 from did.engines.traits import Traits, placed
 from did.errors import DidError, Note, counted
+from did.formula import Spec
 from did.inference.evidence import Offer
 from did.numerics import Array
 
@@ -70,6 +72,7 @@ class AttGt(GroupTime):
     traits = Traits(
         default_for=ABSORBING,
         compared_on=placed(1, *ABSORBING),
+        condenses=True,
         fixed_base={"base": "universal"},
         on_partitions=(
             "control",
@@ -117,6 +120,11 @@ class AttGt(GroupTime):
     @property
     def is_linear_in_covariates(self) -> bool:
         return not (self.outcome_learner or self.propensity_learner)
+
+    def can_keep(self, spec: Spec) -> Kept | None:
+        if self._cross_fitting or not super().can_keep(spec):
+            return None
+        return "patterns" if spec.covariates and self.estimator != "reg" else "moments"
 
     def estimate(self, panel: Panel) -> Fit:
         sample, plan = self._planned(panel, self.sizes)

@@ -60,8 +60,7 @@ class DeletedLogits:
         whole = _fit(x, weights, n_treated, start @ root)
         return cls(x, weights, n_treated, cluster, deleted, whole)
 
-    def unweighted(self) -> DeletedLogits:
-        weights = np.ones(len(self.weights))
+    def with_weights(self, weights: Array) -> DeletedLogits:
         return self.of(self.x, weights, self.n_treated, self.cluster, self.deleted, self.whole)
 
     @cached_property

@@ -129,18 +129,18 @@ class DeletedTwoByTwo:
         is_estimable = self._is_identified.copy()
         if self._has_logit:
             logits = self._logits
-            if np.ptp(logits.weights):  # overlap is judged by the unweighted logit
-                logits = logits.unweighted()
+            counts = np.hstack([self.groups[number].counts for number in self._treated_first])
+            if np.ptp(ratio(logits.weights, counts)):  # overlap is judged by the unweighted logit
+                logits = logits.with_weights(counts)
             is_estimable[self._with_logit[:-1]] = ~logits.reaches(NO_OVERLAP_ODDS)
         elif self.estimator != "reg":
             is_estimable &= ~self._lacks_overlap_of_shares()
         return is_estimable
 
     def _lacks_overlap_of_shares(self) -> Array:
-        ones = [np.ones((1, len(cluster))) for cluster in self.clusters]
         counts = [
-            self._in_samples(c, one, one)[:, 0, 0]
-            for c, one in zip(self.clusters, ones, strict=True)
+            self._in_samples(cluster, group.counts[None], group.x[:1])[:, 0, 0]
+            for cluster, group in zip(self.clusters, self.groups, strict=True)
         ]
         weights = [moments.xx[:, 0, 0] for moments in self._plain]
         shares = (ratio(np.sum(size[TREATED::2], 0), np.sum(size, 0)) for size in (counts, weights))

@@ -148,6 +148,7 @@ class CrossFitting:
         overlap = Overlap.of(
             [Outcomes(d, pooled.x[:1, rows], pooled.w[rows]) for d, rows in sides.items()],
             [ratio(score, 1 - score)[rows] for rows in sides.values()],
+            squares=[None, None],
         )
         return CrossFitted(estimates, tuple(influences), n_trimmed=n_trimmed, overlap=overlap)
 

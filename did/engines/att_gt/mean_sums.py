@@ -68,7 +68,7 @@ class MeanSums(ClusterSums):
             cluster=strands.cluster,
             cohort=strand_cohorts(sample, strands),
             mass=strand_totals(panel, strands, sample.mass_shares()).sum(axis=1),
-            count=strand_totals(panel, strands, panel.index.constant(1.0)),
+            count=strand_totals(panel, strands, panel.index.counts),
             weight=strand_totals(panel, strands, panel.weights),
             total=strand_totals(panel, strands, panel.weights * outcome),
         )

@@ -13,8 +13,12 @@ from did.data.parts import PART_ROWS
 from did.engines.att_gt.sample import Sample
 from did.engines.att_gt.two_by_two import Group
 from did.numerics import Array, across
+from did.numerics.cells import cells_of, means_by_cell
 from did.numerics.collinearity import independent_columns
 from did.numerics.matrices import ratio
+from did.numerics.moments import Weighed
+
+_FEWEST_TO_MERGE = 5_000
 
 
 class Comparison(NamedTuple):
@@ -31,7 +35,8 @@ class Comparison(NamedTuple):
 class Observations:
     """One column per unit if ``is_paired``, sorted by cohort; else one per row, sorted by period
     and cohort. ``key`` is that sort key. ``y``, ``w`` and ``seen`` are periods × columns, and ``x``
-    periods × covariates × columns, each with a single period if it is the same in all.
+    periods × covariates × columns, each with a single period if it is the same in all. Rows may
+    have ``repeats`` and ``squares``, as in ``Group``.
     """
 
     is_paired: bool
@@ -44,6 +49,8 @@ class Observations:
     mass: Array
     cluster: Array | None
     start: int = 0  # of a chunk
+    repeats: Array | None = None
+    squares: Array | None = None
 
     def __len__(self) -> int:
         return len(self.key)
@@ -98,7 +105,36 @@ class Observations:
             for change, period, base in zip(changes, periods, bases, strict=True):
                 np.subtract(y[period], y[base], out=change)
             y = changes
-        return Group(treated=treated, x=x, y=y, w=w, start=self.start + columns.start)
+        counted = (None if a is None else a[columns] for a in (self.repeats, self.squares))
+        return Group(treated, x, y, w, self.start + columns.start, *counted)
+
+    def merged(self) -> Observations:
+        """Make one of the rows that differ only in outcome and cluster, which no logit needs.
+
+        Survey covariates take few values, so this often leaves a tenth or less.
+        """
+        if self.is_paired or len(self) < _FEWEST_TO_MERGE:
+            return self
+        x = self.x[0]
+        # Equal covariates give equal sums, and others almost surely do not.
+        fingerprint = np.random.default_rng(0).uniform(1, 2, len(x)) @ x
+        if len(np.unique(fingerprint[:_FEWEST_TO_MERGE])) > 0.9 * _FEWEST_TO_MERGE:
+            return self
+        found = cells_of([self.key, fingerprint], most=len(self) / 2)
+        if found is None:
+            return self
+        rows = means_by_cell(*found, self.y[0], Weighed(self.w[0], self.squares, self.repeats))
+        return replace(
+            self,
+            key=self.key[rows.example],
+            y=rows.values,
+            x=self.x[..., rows.example],
+            w=rows.weights[None],
+            mass=np.bincount(found[0], self.mass),
+            cluster=None,
+            repeats=rows.repeats,
+            squares=rows.squared_weights,
+        )
 
 
 def _in_period(values: Array, period: int) -> Array:
@@ -136,6 +172,8 @@ def observe(sample: Sample) -> tuple[Observations, list[str]]:
         seen=order.seen if has_gaps else None,
         mass=order.arrange(sample.mass_shares())[0],
         cluster=None if is_unclustered else order.arrange(np.asarray(way.codes))[0],
+        repeats=None if panel.index.repeats is None else order.arrange(panel.index.repeats)[0],
+        squares=None if panel.squared_weights is None else order.arrange(panel.squared_weights)[0],
     )
     return observations, names
 

@@ -33,17 +33,20 @@ class Overlap:
     unweighted: float
 
     @classmethod
-    def of(cls, samples: Sequence[Outcomes], odds: Sequence[Array]) -> Overlap:
+    def of(
+        cls, samples: Sequence[Outcomes], odds: Sequence[Array], squares: Sequence[Array | None]
+    ) -> Overlap:
+        """``squares`` are given for weights that add up those of several rows."""
         sums = np.zeros(5)
-        for (is_treated, _, weights), ratios in zip(samples, odds, strict=True):
-            weighted = weights * ratios
+        for (is_treated, _, weights), ratios, given in zip(samples, odds, squares, strict=True):
+            squared = weights**2 if given is None else given * (weights > 0)
             if is_treated:
-                sums[:2] += weights.sum(), weighted @ weights
+                sums[:2] += weights.sum(), squared @ ratios
             else:
-                sums[2:] += weights.sum(), weights @ weights, weighted @ weighted
-        treated, by_treated, controls, squares, by_controls = across.total(sums)
+                sums[2:] += weights.sum(), squared.sum(), (squared * ratios) @ ratios
+        treated, by_treated, controls, unweighted, by_controls = across.total(sums)
         count = ratio(treated**2, np.maximum(by_treated, by_controls), np.inf)
-        return cls(float(count), float(controls**2 / squares))
+        return cls(float(count), float(controls**2 / unweighted))
 
     @property
     def is_weak(self) -> bool:

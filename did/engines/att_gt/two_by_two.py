@@ -41,7 +41,7 @@ from did.numerics.logit import (
     odds,
     solve_information,
 )
-from did.numerics.matrices import weighted_gram
+from did.numerics.matrices import ratio, weighted_gram
 
 PIECE = 2**15
 TRIM_ODDS = TRIM / (1 - TRIM)
@@ -52,6 +52,7 @@ class Group(NamedTuple):
     """Treated or comparison observations. ``x`` is covariates × observations, starting with 1.
 
     Observations with no weight are not in the group. ``start`` places it among all observations.
+    Those that stand for several rows have ``repeats``, and the ``squares`` of those rows' weights.
     """
 
     treated: bool
@@ -59,11 +60,21 @@ class Group(NamedTuple):
     y: Array
     w: Array
     start: int = 0
+    repeats: Array | None = None
+    squares: Array | None = None
+
+    @property
+    def counts(self) -> Array:
+        """The number of rows behind each observation."""
+        return (self.w > 0) * (1.0 if self.repeats is None else self.repeats)
+
+    def take(self, chosen: Array | slice) -> Group:
+        arrays = (None if a is None else a[chosen] for a in (self.repeats, self.squares))
+        return Group(self.treated, self.x[:, chosen], self.y[:, chosen], self.w[chosen], 0, *arrays)
 
     def pieces(self) -> list[Group]:
         """Cut the group into pieces that stay in the processor's cache while they are worked on."""
-        cuts = [slice(start, start + PIECE) for start in range(0, max(len(self.w), 1), PIECE)]
-        return [Group(self.treated, self.x[:, cut], self.y[:, cut], self.w[cut]) for cut in cuts]
+        return [self.take(slice(at, at + PIECE)) for at in range(0, max(len(self.w), 1), PIECE)]
 
 
 # The groups' numbers. Changes within units have only the first two.
@@ -295,7 +306,7 @@ def require_full_rank(gram: Array, names: Sequence[str], whose: str) -> None:
 def _require_overlap_of_shares(groups: Sequence[Group], plain: Sequence[_Moments]) -> None:
     """Without covariates, the propensity score is the share of the treated."""
     is_treated = np.array([group.treated for group in groups])
-    counts = across.total(np.array([np.count_nonzero(group.w) for group in groups]))
+    counts = across.total(np.array([group.counts.sum() for group in groups]))
     weights = np.array([moments.weight for moments in plain])
     share_of_rows = counts[is_treated].sum() / counts.sum()
     if lacks_overlap(share_of_rows, weights[is_treated].sum() / weights.sum()):
@@ -317,16 +328,19 @@ def _propensity_weighting(
     new_miss = logit.coefficients - guess
     if not np.abs(new_miss).max() < MAX_GUESS:
         new_miss = np.zeros_like(new_miss)
-    overlap = Overlap.of(outcomes, logit.odds)
+    overlap = Overlap.of(outcomes, logit.odds, [piece.squares for piece in all_pieces])
     return _Weighting(moments, logit, n_trimmed=n_trimmed, miss=new_miss, overlap=overlap)
 
 
 def _require_overlap(pieces: Sequence[Group], logit: Logit) -> None:
     """Judge overlap by the unweighted logit, as R does."""
     members = [(piece, piece.w > 0) for piece in pieces]
-    largest = across.largest(max(piece.w.max(initial=0) for piece in pieces))
-    if across.anywhere([np.any((piece.w != largest) & used) for piece, used in members]):
-        outcomes = [Outcomes(piece.treated, piece.x, used * 1.0) for piece, used in members]
+    counts = [piece.counts for piece in pieces]
+    share = across.largest(
+        max(ratio(p.w, n).max(initial=0) for p, n in zip(pieces, counts, strict=True))
+    )
+    if across.anywhere([np.any(p.w != share * n) for p, n in zip(pieces, counts, strict=True)]):
+        outcomes = [Outcomes(p.treated, p.x, n) for p, n in zip(pieces, counts, strict=True)]
         logit = fit_logit(outcomes, logit.coefficients)
     fitted = zip(logit.odds, members, strict=True)
     if across.anywhere(
@@ -356,5 +370,5 @@ def _reweighted(
         if moments[number].weight <= 0:
             raise Inestimable(OVERLAP)
         for piece, ratios in fitted:
-            n_trimmed += int(np.count_nonzero(piece.w[ratios >= TRIM_ODDS]))
+            n_trimmed += int(piece.take(ratios >= TRIM_ODDS).counts.sum())
     return moments, across.total(n_trimmed)

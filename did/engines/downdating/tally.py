@@ -69,7 +69,7 @@ class Tally(ABC):
         return Places(
             slot=self.slot,
             weights=self.by_place(part.weights for part in parts),
-            counts=self.by_place(part.weights > 0 for part in parts),
+            counts=self.by_place(part.counts for part in parts),
             cluster=self.strands.cluster,
             period=self.pieces.period,
             n_periods=len(self.pieces.panel.index.timeline),

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from did.data.condensing import NeedsRows
 from did.data.panel import Effect, Panel
 from did.data.timeline import show
 from did.engines.linear import LinearModel, all_effects
@@ -105,6 +106,8 @@ def _drop_stranded(panel: Panel, stranded: Array, untreated: Array) -> Panel:
         why = f"that cannot be imputed: no untreated row shares their {effect.term}"
         panel = panel.drop(rows, kind, f"{why} ({_examples(panel, rows, effect)})")
     rows = stranded & panel.used
+    if panel.condensed and panel.covariates and rows.any():
+        raise NeedsRows("covariates that only some treated rows have")
     why = (
         f"that cannot be imputed ({_examples(panel, rows, unit)}): the untreated rows do not "
         f"determine their prediction, as {_suspects(panel)}"

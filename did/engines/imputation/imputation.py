@@ -54,7 +54,9 @@ class Imputation(Imputing):
 
     name = "imputation"
     title = "Imputation, Borusyak, Jaravel and Spiess (2024)"
-    traits = Traits(compared_on=placed(4, *BINARY), on_partitions=("anticipation", "placebos"))
+    traits = Traits(
+        compared_on=placed(4, *BINARY), condenses=True, on_partitions=("anticipation", "placebos")
+    )
 
     placebos: int | None = None
 
@@ -112,7 +114,7 @@ def _add_scores(scores: ScoreCollector, means: CellMeans, leads: Leads | None) -
 def _centres(means: CellMeans) -> Array:
     """Give each treated slot its cell's mean effect under squared weights, and the others 0."""
     stage = means.stage
-    squares = [part.weights**2 for part in stage.parts]
+    squares = [part.squared_weights for part in stage.parts]
     totals = means.total(slot_dots(stage.parts, squares, stage.residuals, len(means.cell)))
     return means.by_slot(totals / means.squared_weights)
 

@@ -13,10 +13,10 @@ import numpy as np
 
 from did.engines.imputation.first_stage import FirstStage
 from did.inference.cells import Cells
-from did.numerics import Array, Matrix, across
+from did.numerics import Array, Matrix
 from did.numerics.blocks import Blocks
 from did.numerics.codes import crossed, first_positions, group_totals
-from did.numerics.fixed_effects import Solution
+from did.numerics.fixed_effects import Solution, slot_gram
 from did.numerics.layout import slot_dots, slot_totals
 from did.numerics.matrices import assemble, indicator, ratio
 
@@ -54,7 +54,9 @@ class CellMeans:
     def squared_weights(self) -> Array:
         """Each cell's Σw²."""
         parts = self.stage.parts
-        return self.total(slot_totals(parts, [part.weights**2 for part in parts], len(self.cell)))
+        return self.total(
+            slot_totals(parts, [part.squared_weights for part in parts], len(self.cell))
+        )
 
     def total(self, by_slot: Array) -> Array:
         return group_totals(self.cell, by_slot)
@@ -90,16 +92,17 @@ class CellMeans:
         the first solves the normal equations for them.
         """
         within, n_slots = self.stage.within, len(self.cell)
-        regressors = _regressors(self.stage)
-        entries = []
-        for basis, columns in zip(within.bases, within.columns, strict=True):
-            part = basis.part
-            entries += basis.slot_gram(part.weights)
-            for row, covariate in zip(regressors.positions("covariates"), columns, strict=False):
-                totals = part.layout.slot_dot(part.weights, covariate)
-                entries.append((np.array(row), part.slots, totals))
-        by_slot = across.total(assemble(entries, (regressors.size, n_slots)))
-        return self.stage.solution, by_slot @ self.averaging(-1.0)
+        weights = [part.weights for part in self.stage.parts]
+        covariates = [
+            slot_dots(
+                self.stage.parts, weights, [of_part[at] for of_part in within.columns], n_slots
+            )
+            for at in range(self.stage.solution.n_covariates)
+        ]
+        by_slot = slot_gram(within.bases, weights, n_slots)
+        if covariates:
+            by_slot = by_slot.with_rows(np.array(covariates))
+        return self.stage.solution, by_slot.times(self.averaging(-1.0))
 
 
 def regression_scores(

@@ -59,7 +59,11 @@ class TwoStage(Imputing):
 
     name = "two_stage"
     title = "Two-stage DID, Gardner (2021)"
-    traits = Traits(compared_on=placed(5, *BINARY), on_partitions=("anticipation", "first_stage"))
+    traits = Traits(
+        compared_on=placed(5, *BINARY),
+        condenses=True,
+        on_partitions=("anticipation", "first_stage"),
+    )
 
     first_stage: Literal["untreated", "full"] = "untreated"
 

@@ -81,6 +81,7 @@ class Twfe(LeastSquares):
         overall="coefficient",
         is_robust=False,
         leads="dummies",
+        condenses=True,
         on_partitions=("reference", "bin", "small_sample"),
     )
     designs = ANY_DESIGN

@@ -21,6 +21,7 @@ from typing import Literal
 
 import numpy as np
 
+from did.data.condensing import Kept
 from did.data.panel import Panel
 from did.engines.base import REFITS, Fit, Table
 from did.engines.notes import shortfall
@@ -40,6 +41,7 @@ from did.engines.switchers.treatments import within_one_spell
 from did.engines.thin_samples import FEW_ON_A_SIDE, few_clusters
 from did.engines.traits import Traits, placed
 from did.errors import DidError, Note, counted
+from did.formula import Spec
 from did.inference.estimates import Estimates
 from did.inference.estimation import OtherSampling, SecondOpinion
 from did.inference.evidence import Offer
@@ -106,6 +108,7 @@ class DidL(OnFirstSwitches):
     )
     title = "DID_ℓ, de Chaisemartin and D'Haultfœuille"
     traits = Traits(
+        condenses=True,
         default_for=("on/off", "multi-valued", "fuzzy"),
         compared_on=placed(8, *ABSORBING) | placed(2, *NOT_ABSORBING),
         allows_lags=True,
@@ -162,6 +165,10 @@ class DidL(OnFirstSwitches):
             raise DidError("vcov='bootstrap' cannot be combined with by= or paths=.")
         if self.continuous and (self.paths or Offer.PATH_SCORES in self.variance.needs):
             raise DidError("With continuous=, no two units share a path: drop paths= and vcov=.")
+
+    def can_keep(self, spec: Spec) -> Kept | None:
+        needs_rows = self.outcome_range or self.predictors or self.other_treatments
+        return None if needs_rows else super().can_keep(spec)
 
     def prepare(self, panel: Panel) -> Panel:
         trends, adjusted = has_unit_trends(panel), bool(panel.covariates or self.continuous)

@@ -1,0 +1,102 @@
+"""Condensed cross-sections give the fit of their rows, in every number and word."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from partitioned import assert_equal_results, survey
+
+import did
+from did import api
+from did.data import condensing
+from did.numerics.moments import Coded, Weighed, stand_ins
+
+TERMS = "d + age + I(age**2) + C(school) + kind"
+FITS = [
+    ("twfe", f"y ~ {TERMS}", {"weights": "w"}),
+    ("twfe", "y ~ dose + x + rate | region^year", {"cluster": "state + year"}),
+    ("twfe", "y ~ d + born + I(born**2) + I(born**3)", {"vcov": "jackknife"}),
+    ("twfe", "y ~ I(x > 0) + x:age", {"bootstrap": 99, "by": "kind"}),
+    ("sun_abraham", "y ~ 1 + x", {"cohort": "g", "vcov": "moderated"}),
+    ("imputation", f"y ~ {TERMS} + x", {"weights": "w"}),
+    ("imputation", "y ~ d + x | state[year]", {"weights": "w", "vcov": "moderated"}),
+    ("two_stage", "np.exp(y / 9) ~ d + x", {"weights": "w", "cluster": "region"}),
+    ("auto", "y ~ d", {"weights": "w", "sizes": "cell"}),
+    ("auto", "y ~ d", {"control": "not_yet", "vcov": "jackknife"}),
+    ("att_gt", "y ~ d + x + C(school)", {"estimator": "reg", "vcov": "jackknife"}),
+    ("att_gt", "y ~ d + C(school) + kind", {"weights": "w"}),
+    ("att_gt", "y ~ d + C(school)", {"estimator": "ipw", "vcov": "jackknife"}),
+    ("auto", "y ~ dose", {"weights": "w"}),
+    ("did_l", "y ~ d + x", {"effects": 2}),
+]
+
+
+def formula_of(short):
+    terms, _, effects = short.partition(" | ")
+    return f"{terms} | state + year{effects and ' + ' + effects} | panel=False"
+
+
+@pytest.fixture
+def condensed_fit(monkeypatch):
+    """Return a fit that condenses whatever it can, and the list of how it did."""
+    kept, estimate = [], api.estimate
+
+    def fit(*arguments, **options):
+        with monkeypatch.context() as patch:
+            patch.setattr(condensing, "FEWEST_ROWS", 0)
+            patch.setattr(condensing, "LEAST_GAIN", 0)
+            patch.setattr(api, "estimate", lambda p, s: kept.append(p.condensed) or estimate(p, s))
+            return did.fit(*arguments, **options)
+
+    return fit, kept
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize(("method", "short", "options"), FITS)
+def test_the_fit_is_that_of_the_rows(condensed_fit, method, short, options, gaps):
+    (fit, kept), frame, formula = condensed_fit, survey(gaps=gaps), formula_of(short)
+    assert_equal_results(
+        fit(formula, frame, method, **options), did.fit(formula, frame, method, **options)
+    )
+    assert kept[-1] or (gaps and method == "did_l")
+
+
+def test_rows_that_cannot_be_imputed_are_found_among_the_rows(condensed_fit):
+    (fit, kept), frame = condensed_fit, survey().eval("rare = d * (x > 1)")
+    formula = formula_of("y ~ d + rare")
+    assert_equal_results(fit(formula, frame, "imputation"), did.imputation(formula, frame))
+    assert kept == ["moments", None]
+
+
+@pytest.mark.parametrize("options", [{"vcov": "hetero"}, {"vcov": "hc2"}, {"cluster": False}])
+def test_variances_that_need_the_rows_get_them(condensed_fit, options):
+    fit, kept = condensed_fit
+    fit(formula_of("y ~ d"), survey(), "twfe", **options)
+    assert kept == [None]
+
+
+def test_merged_observations_leave_the_logits_as_they_are(monkeypatch):
+    frame, formula = survey(), formula_of("y ~ d + C(school) + kind")
+    expected = did.att_gt(formula, frame, weights="w")
+    monkeypatch.setattr("did.engines.att_gt.observations._FEWEST_TO_MERGE", 100)
+    assert_equal_results(did.att_gt(formula, frame, weights="w"), expected)
+
+
+@pytest.mark.parametrize("sizes", [[1, 2, 50], [200_000, 3]])
+def test_stand_ins_have_the_moments_of_their_rows(sizes):
+    rng, cell = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes)
+    x, w, level = rng.normal(1e3, 1, len(cell)), rng.uniform(1, 5, len(cell)), cell % 2
+    columns = [x, 2 * x, Coded(level, np.array([5.0, 7.0])), rng.normal(size=len(x))]
+    few = stand_ins(cell, len(sizes), columns, Weighed(w))
+    rows = pd.DataFrame(np.column_stack([x, 2 * x, 5 + 2 * level, columns[3]]))
+    for code, size in enumerate(sizes):
+        ours, real = cell[few.example] == code, cell == code
+        assert few.repeats[ours].sum() == size
+        points = few.values[:, ours]
+        covariance = np.cov(rows[real].T, aweights=w[real], bias=True)
+        np.testing.assert_allclose(
+            np.cov(points, aweights=few.weights[ours], bias=True), covariance, atol=1e-10
+        )
+        np.testing.assert_allclose(points @ few.weights[ours], w[real] @ rows[real], 1e-9)
+        np.testing.assert_allclose(
+            points @ few.squared_weights[ours], w[real] ** 2 @ rows[real], 1e-9
+        )
