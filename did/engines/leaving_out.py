@@ -21,6 +21,9 @@ from did.inference.working_model import StrandPaths
 from did.numerics import Array
 from did.numerics.matrices import indicator, ratio
 
+MAX_DELETED_CELLS = 2**27  # a gigabyte
+COARSER = "Average the data over longer periods, such as months"
+
 
 @dataclass(frozen=True)
 class Deleting:
@@ -51,6 +54,14 @@ class Deleting:
             return False
         return not panel.index.is_grid or panel.is_nested(panel.index.unit, way.codes)
 
+    @property
+    def _n_cells(self) -> int:
+        return len(self.fit.model.cells) if self.fit.model else 1
+
+    @property
+    def is_too_large(self) -> bool:
+        return self._n_cells * self.fit.panel.n_clusters > MAX_DELETED_CELLS
+
     def leave_out(self, with_paths: bool) -> LeaveOut:
         vcov, summing = self.method.vcov, self.fit.summing
         if len(self.fit.panel.clusters) > 1:
@@ -64,6 +75,11 @@ class Deleting:
             raise DidError(
                 f"vcov={vcov!r} needs estimates that are linear in sums by cluster, and with these "
                 "options or at this size they are not. Use vcov='jackknife'."
+            )
+        if self.is_too_large:
+            raise DidError(
+                f"vcov={vcov!r} would keep each of {self._n_cells:,} cells without each "
+                f"of {self.fit.panel.n_clusters:,} clusters, which is too many. {COARSER}."
             )
         needs_sums = with_paths or not self.needs_refits
         leave_out = LeaveOut(

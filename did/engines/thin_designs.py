@@ -13,7 +13,7 @@ import numpy as np
 
 from did.data.panel import Panel
 from did.engines.base import Fit
-from did.engines.leaving_out import Deleting, strand_totals
+from did.engines.leaving_out import COARSER, Deleting, strand_totals
 from did.engines.strands import Strands
 from did.errors import Note
 from did.inference.cells import CellModel
@@ -47,6 +47,9 @@ def with_thinness(fit: Fit, deleting: Deleting) -> Fit:
     fit = replace(fit, support=support)
     if method.variance.suits_few_clusters:
         return fit
+    if deleting.is_too_large:
+        remedy = f"{COARSER}, and refit with vcov='moderated'."
+        return replace(fit, panel=panel.noting(Note(THIN, f"{_TOO_CONFIDENT} {remedy}")))
     is_quick = fit.summing is not None and fit.summing.exact and fit.summing.quick
     is_pooled = Offer.RESAMPLING in method.variance.needs  # and so has other cells than its sums
     if not is_quick or is_pooled or weights.size > MAX_STRAND_PERIODS:

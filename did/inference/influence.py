@@ -17,6 +17,7 @@ from scipy import sparse
 from did.inference.bootstrap import Bootstrap
 from did.numerics import Array, Matrix
 from did.numerics.matrices import dense, indicator, ratio
+from did.numerics.unexpanded import VALUES_AT_ONCE, chain_product
 from did.progress import track
 
 COLUMNS_AT_ONCE = 256
@@ -183,6 +184,19 @@ class Loading:
             total[link.first_feature :][: len(product)] += product
         return total
 
+    def between(self, scores: Matrix, gradient: Matrix) -> Array:
+        """Return scores · this · gradient, with nothing as large as features × combinations."""
+        if self.n_features * gradient.shape[1] <= VALUES_AT_ONCE:
+            return np.asarray(scores @ (self @ gradient))
+        total, gradient = np.zeros((scores.shape[0], gradient.shape[1])), sparse.csr_array(gradient)
+        for link in self.links:
+            first, last = link.matrices[0].shape[0], link.matrices[-1].shape[1]
+            of_link = scores[:, link.first_feature : link.first_feature + first]
+            weights = gradient[link.first_parameter : link.first_parameter + last]
+            used = np.unique(weights.indices)
+            total[:, used] += chain_product([of_link, *link.matrices, weights.tocsc()[:, used]])
+        return total
+
 
 @dataclass(frozen=True)
 class GramBlock:
@@ -220,16 +234,11 @@ class FactoredInfluence(Influence):
 
     def by_cluster(self, gradient: Matrix) -> Array | None:
         sums = self.scores.cluster_sums
-        return None if sums is None else sums @ (self.loading @ gradient)
+        return None if sums is None else self.loading.between(sums, gradient)
 
     def draws(self, gradient: Matrix) -> Array | None:
         perturbed = self.scores.perturbed
-        if perturbed is None:
-            return None
-        starts = range(0, max(gradient.shape[1], 1), COLUMNS_AT_ONCE)
-        return np.hstack(
-            [perturbed @ (self.loading @ gradient[:, at : at + COLUMNS_AT_ONCE]) for at in starts]
-        )
+        return None if perturbed is None else self.loading.between(perturbed, gradient)
 
 
 def _without_cancellation(weights: Array, gram: Matrix) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from did.inference.bootstrap import Bootstrap
 from did.inference.influence import FactoredInfluence, GramBlock, Link, Loading, Scores
 from did.numerics import Array, Matrix
 from did.numerics.codes import renumber
-from did.numerics.layout import Part
+from did.numerics.layout import Part, Rows
 from did.numerics.matrices import assemble, indicator, placed
 
 
@@ -54,10 +54,18 @@ class ScoreCollector:
         Features are numbered in that order. ``way`` picks among the part's clusterings.
         """
         n_slots = (self.n_features - len(summed)) // len(by_slot)
+        clusters, layout = part.clusters[way], part.layout
+        if isinstance(layout, Rows) and clusters is not None:  # which need no stacking first
+            slots, first = part.slots[layout.slot], self.n_features - len(summed)
+            self._sums += [(clusters, slots + at * n_slots, v) for at, v in enumerate(by_slot)]
+            for feature, values in enumerate(summed, start=first):
+                totals = np.bincount(clusters, values)
+                self._sums.append((np.arange(len(totals)), np.array(feature), totals))
+            return
         features = [part.slots + at * n_slots for at in range(len(by_slot))]
         features.append(np.arange(self.n_features - len(summed), self.n_features))
-        scores, repeats = part.layout.scores(by_slot, summed)
-        self.add(np.concatenate(features), repeats, scores, part.clusters[way])
+        scores, repeats = layout.scores(by_slot, summed)
+        self.add(np.concatenate(features), repeats, scores, clusters)
 
     def influence(self, *links: Link) -> FactoredInfluence:
         """Finish, and tie the features to the parameters; by default, one to one."""

@@ -12,12 +12,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from did.numerics import Array, Matrix, across
 from did.numerics.collinearity import independent_columns
-from did.numerics.layout import Part
+from did.numerics.layout import Part, Rows
 from did.numerics.matrices import assemble, dense, placed, ratio
 from did.numerics.semidefinite import Direct, Iterative, solver
+from did.numerics.unexpanded import LessProduct
 from did.progress import track
 
 _ROUNDING = 1e-14  # of a sum of squares, below which what is left of a column is nothing
@@ -47,14 +49,31 @@ class UnitBasis:
         function = ratio(remainder, np.sqrt(size))
         return UnitBasis(self.part, self.weights, (*self.functions, function))
 
-    def slot_gram(self, weights: Array) -> list[tuple[Array, Array, Array]]:
-        """Return the entries of Σ weights × (slot dummies less their unit fit) × slot dummies′."""
-        layout, slots = self.part.layout, self.part.slots
-        entries = [(slots, slots, layout.by_slot(weights))]
-        for function in self.functions:
-            unit_fit = layout.cross(self.weights * function, weights * function)
-            entries.append(placed(-unit_fit, slots, slots))
-        return entries
+
+def slot_gram(bases: Sequence[UnitBasis], weights: Sequence[Array], n_slots: int) -> LessProduct:
+    """Return Σ weights × (slot dummies less their unit fit) × slot dummies′.
+
+    Where units share few slots, their fits are kept unit by unit, which is then far smaller.
+    """
+    entries: list[tuple[Array, Array, Array]] = []
+    lefts, rights = ([sparse.csr_array((0, n_slots))] for _ in range(2))
+    is_symmetric = all(basis.weights is w for basis, w in zip(bases, weights, strict=True))
+    for basis, of_rows in zip(bases, weights, strict=True):
+        layout, slots = basis.part.layout, basis.part.slots
+        entries.append((slots, slots, layout.by_slot(of_rows)))
+        for function in basis.functions:
+            left, right = basis.weights * function, of_rows * function
+            if isinstance(layout, Rows) and layout.is_scattered and not across.is_partitioned():
+                lefts.append(layout.by_unit_and_slot(left))
+                rights.append(lefts[-1] if is_symmetric else layout.by_unit_and_slot(right))
+            else:
+                entries.append(placed(-layout.cross(left, right), slots, slots))
+    whole, by_unit = across.total(assemble(entries, (n_slots, n_slots))), _stacked(lefts)
+    return LessProduct(whole, by_unit, by_unit if is_symmetric else _stacked(rights))
+
+
+def _stacked(blocks: list[Matrix]) -> Matrix:
+    return blocks[-1] if len(blocks) < 3 else sparse.vstack(blocks, format="csr")
 
 
 @dataclass(frozen=True)
@@ -127,6 +146,15 @@ class CoefficientLoading:
         return self.solution.coefficient_loading(padded)
 
 
+class _Effects(NamedTuple):
+    """The effects, their cross-products with the slots and with themselves, and their solver."""
+
+    matrix: Matrix
+    by_slot: LessProduct
+    gram: Matrix
+    solver: Direct | Iterative
+
+
 class _Levels(NamedTuple):
     """The effects' levels in regressions on them alone, and a direction that they leave free."""
 
@@ -151,14 +179,13 @@ class Within:
         self.slot_sums = np.zeros((n_slots, n_covariates + 1))
         self._gram = np.zeros((n_covariates, n_covariates + 1))
         self._raw_sizes = np.zeros(n_covariates)
-        entries = []
         for part in track(parts, "Fixed effects"):
             basis = UnitBasis(part, part.weights * _compact(part, fitted))
             for term in unit_terms:
                 basis = basis.extended(_compact(part, term))
-            entries += basis.slot_gram(basis.weights)
             self._add(basis)
-        self.slot_gram = across.total(assemble(entries, (n_slots, n_slots)))
+        self.slot_gram = slot_gram(self.bases, [basis.weights for basis in self.bases], n_slots)
+        self._solved: _Effects | None = None
         sums = self.slot_weights, self.slot_sums, self._gram, self._raw_sizes
         self.slot_weights, self.slot_sums, self._gram, self._raw_sizes = across.total(sums)
 
@@ -204,11 +231,16 @@ class Within:
         self, effects: Matrix, slot_regressors: Matrix
     ) -> tuple[Direct | Iterative, Array, _Levels]:
         """Return the effects' solver, their cross-products with the regressors, and the levels."""
-        by_slot = effects.T @ self.slot_gram
-        effects_gram = by_slot @ effects
-        inverse = solver(effects_gram, (effects * effects).T @ self.slot_weights)
+        if (
+            self._solved is None or self._solved.matrix is not effects
+        ):  # regressions often share them
+            by_slot = self.slot_gram.by_columns_of(effects)
+            gram = by_slot.written_out(effects)
+            sizes = (effects * effects).T @ self.slot_weights
+            self._solved = _Effects(effects, by_slot, gram, solver(gram, sizes))
+        _, by_slot, effects_gram, inverse = self._solved
         with_covariates, with_outcome = _covariates_and_outcome(effects.T @ self.slot_sums)
-        cross = np.hstack([with_covariates, dense(by_slot @ slot_regressors)])
+        cross = np.hstack([with_covariates, dense(by_slot.written_out(slot_regressors))])
         # What a solve does not give back of a random vector is undetermined.
         probe = np.random.default_rng(0).uniform(1, 2, effects.shape[1])
         solved = inverse @ np.column_stack([cross, with_outcome, effects_gram @ probe])
@@ -221,7 +253,8 @@ class Within:
         """Return X′X and X′y net of unit effects, and the sizes by which collinearity is judged."""
         among_covariates, covariate_target = _covariates_and_outcome(self._gram)
         between, slot_target = _covariates_and_outcome(slot_regressors.T @ self.slot_sums)
-        among_slots = dense(slot_regressors.T @ (self.slot_gram @ slot_regressors))
+        by_slot = self.slot_gram.by_columns_of(slot_regressors)
+        among_slots = dense(by_slot.written_out(slot_regressors))
         gram = np.block([[among_covariates, between.T], [between, among_slots]])
         covariate_sizes = np.maximum(np.diag(among_covariates), _ROUNDING * self._raw_sizes)
         slot_sizes = (slot_regressors * slot_regressors).T @ self.slot_weights

@@ -29,6 +29,7 @@ from did.numerics import Array
 from did.numerics.blocks import Blocks
 from did.numerics.layout import slot_dots, slot_totals
 from did.numerics.matrices import assemble, ratio
+from did.numerics.unexpanded import RunningSums
 
 Derivatives = tuple[Array, Array, Array]  # scores, parameters, and the slopes that tie them
 
@@ -53,7 +54,21 @@ class _Gap:
     value: Array
     count: Array
     weight: Array
-    derivatives: list[Derivatives]
+    on_cohort: list[Derivatives]
+    on_pools: list[Derivatives]
+
+
+@dataclass(frozen=True)
+class _Pools:
+    """A pool is a cohort, from the ``first`` on, together with all later ones.
+
+    ``sums`` holds each one's count, weight and total in each period. Totals are measured from the
+    period's ``centre``.
+    """
+
+    first: int
+    centre: Array
+    sums: Array
 
 
 def mean_contrasts(
@@ -65,12 +80,14 @@ def mean_contrasts(
     parameters = cell_parameters(len(plan), n_masses=len(sample.dates))
     scores = collector(panel, features.size)
     means, cohort_sizes = _cohort_means(sample, slots, scores)
-    now = _gap(plan, means, plan.period, features, sign=1)
-    before = _gap(plan, means, plan.base, features, sign=-1)
+    pools = _pools(means, first=min(int(plan.first_control.min()), len(sample.dates) - 1))
+    now = _gap(plan, means, pools, plan.period, features, sign=1)
+    before = _gap(plan, means, pools, plan.base, features, sign=-1)
+    controls = _through_pools(means, pools, now.on_pools + before.on_pools, features, len(plan))
     size_parameter = parameters.positions("masses")
     on_sizes = features.positions("shares"), size_parameter[slots.cohort], np.array(1.0)
     loading = assemble(
-        [*now.derivatives, *before.derivatives, on_sizes], (features.size, parameters.size)
+        [*now.on_cohort, *before.on_cohort, on_sizes], (features.size, parameters.size)
     )
     return Answers(
         estimate=now.value + before.value,
@@ -80,7 +97,7 @@ def mean_contrasts(
         mass=cohort_sizes[plan.cohort],
         mass_parameter=size_parameter[plan.cohort],
         n_parameters=parameters.size,
-        influence=scores.influence(Link(0, 0, (loading,))),
+        influence=scores.influence(Link(0, 0, (loading,)), controls),
         summing=Summing(partial(MeanSums.of, sample, plan, estimator)),
     )
 
@@ -115,31 +132,67 @@ def _cohort_means(sample: Sample, slots: Split, scores: ScoreCollector) -> tuple
     return means, table(slot_totals(parts, shares, n_slots)).sum(axis=1)
 
 
-def _gap(plan: Plan, means: _Means, period: Array, features: Blocks, sign: int) -> _Gap:
+def _pools(means: _Means, first: int) -> _Pools:
+    count, weight, mean = means.count[first:], means.weight[first:], means.mean[first:]
+    centre = ratio(np.sum(weight * mean, axis=0), weight.sum(axis=0))
+    own = np.array([count, weight, weight * (mean - centre)])
+    return _Pools(first, centre, np.cumsum(own[:, ::-1], axis=1)[:, ::-1])
+
+
+def _gap(
+    plan: Plan, means: _Means, pools: _Pools, period: Array, features: Blocks, sign: int
+) -> _Gap:
     """Return sign × (μ_g − μ_C) in the given period of each cell."""
-    has_rows = means.count.T[period] > 0
-    cell, control_cohort = np.nonzero(plan.controls(len(means.count)) & has_rows)
-    treated, control = (plan.cohort, period), (control_cohort, period[cell])
+    treated, every_cell = (plan.cohort, period), np.arange(len(plan))
+    count, weight, mean = means.count[treated], means.weight[treated], means.mean[treated]
+    excess = mean - pools.centre[period]
+    # A cohort that is yet to be treated lies in its own pool, and must be taken out again.
+    is_pooled = plan.cohort >= plan.first_control
+    pool = np.minimum(plan.first_control, len(means.count) - 1) - pools.first, period
+    pooled = pools.sums[:, *pool] * (plan.first_control < len(means.count))
+    pooled -= is_pooled * np.array([count, weight, weight * excess])
+    pooled_count, pooled_weight, pooled_total = pooled * (pooled[0] > 0)
+    pooled_excess, per_weight = ratio(pooled_total, pooled_weight), ratio(-sign, pooled_weight)
 
-    def pooled(values: Array) -> Array:
-        return np.bincount(cell, values, len(plan))
-
-    pooled_weight = pooled(means.weight[control])
-    pooled_mean = ratio(pooled(means.weight[control] * means.mean[control]), pooled_weight)
-    per_weight = -sign / pooled_weight[cell]
-    excess = means.mean[control] - pooled_mean[cell]
-    residual, weight = features.positions("residuals"), features.positions("weights")
-    every_cell = np.arange(len(plan))
+    slot, own = means.slot[treated], np.flatnonzero(is_pooled & (count > 0))
+    residuals, weights = features.start("residuals") + slot, features.start("weights") + slot
+    place = np.ravel_multi_index(pool, pools.sums.shape[1:])
     return _Gap(
-        value=sign * (means.mean[treated] - pooled_mean),
-        count=np.array([means.count[treated], pooled(means.count[control])]),
-        weight=np.array([means.weight[treated], pooled_weight]),
-        derivatives=[
-            (residual[means.slot[treated]], every_cell, ratio(sign, means.weight[treated])),
-            (residual[means.slot[control]], cell, per_weight),
-            (weight[means.slot[control]], cell, per_weight * excess),
+        value=sign * (excess - pooled_excess),
+        count=np.array([count, pooled_count]),
+        weight=np.array([weight, pooled_weight]),
+        on_cohort=[
+            (residuals, every_cell, ratio(sign, weight)),
+            (residuals[own], own, -per_weight[own]),
+            (weights[own], own, (per_weight * (pooled_excess - excess))[own]),
+        ],
+        on_pools=[
+            (place, every_cell, per_weight),
+            (place + pools.sums[0].size, every_cell, -per_weight * pooled_excess),
         ],
     )
+
+
+def _through_pools(
+    means: _Means, pools: _Pools, on_pools: list[Derivatives], features: Blocks, n_cells: int
+) -> Link:
+    """A cell moves with its pool's total and weight, and so with every cohort in the pool."""
+    has_rows = means.count[pools.first :] > 0
+    slot, place = means.slot[pools.first :][has_rows], np.flatnonzero(has_rows)
+    excess = (means.mean[pools.first :] - pools.centre)[has_rows]
+    residuals, weights = features.start("residuals") + slot, features.start("weights") + slot
+    one, size = np.array(1.0), 2 * has_rows.size
+    members = [
+        (residuals, place, one),
+        (weights, place, excess),
+        (weights, has_rows.size + place, one),
+    ]
+    matrices = (
+        assemble(members, (features.size, size)),
+        RunningSums(2, *has_rows.shape),
+        assemble(on_pools, (size, n_cells)),
+    )
+    return Link(0, 0, matrices)
 
 
 def _reasons(now: _Gap, before: _Gap, needs_overlap: bool) -> Array:

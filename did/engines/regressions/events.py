@@ -12,8 +12,9 @@ from did.errors import DidError, Note, counted, listing
 from did.inference.cells import Cells
 from did.inference.estimates import Sampling
 from did.numerics import Array
-from did.numerics.codes import dummy_codes, first_positions, group_max
+from did.numerics.codes import crossed, dummy_codes, first_positions, group_max, group_totals
 from did.numerics.fixed_effects import Solution
+from did.numerics.matrices import assemble, dense
 
 Ends = tuple[float | None, float | None]
 References = float | tuple[float, ...]
@@ -86,9 +87,9 @@ def event_cells(
     values, sampling = dynamic.as_cells(regressor[first])
     cohort = model.pieces.cohort
     # A binned end holds each unit several times, so count its fullest period in each cohort.
-    by_period = np.zeros((len(first) + 1, cohort.max() + 1, model.pieces.period.max() + 1))
-    np.add.at(by_period, (row, cohort, model.pieces.period), model.pieces.counts)
-    counts = by_period[:-1].max(axis=2).sum(axis=1)
+    pair, period = crossed(row + 1, cohort), model.pieces.period
+    by_period = assemble([(pair, period, model.pieces.counts)], (pair.max() + 1, period.max() + 1))
+    counts = group_totals(row[first_positions(pair)], dense(by_period.max(axis=1)).ravel())
     cells = Cells.of(event[first], values, reference=regressor[first] < 0, n_treated=counts)
     return cells, sampling
 

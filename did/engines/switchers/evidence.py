@@ -79,7 +79,7 @@ class SwitcherScores:
         for term in contrasts.terms[span]:
             # Before the switch all paths agree, so placebos have no finer cohorts.
             entries += _entries(contrasts.roles, term, scores, by_path and not span.is_placebo)
-        return assemble(entries, (scores.size, len(contrasts.values))).tocsc()
+        return assemble(entries, (scores.size, len(contrasts.values)))
 
     def _on_theta(self, as_in_r: bool) -> Matrix:
         """Return the parameters' derivatives in θ, as slopes × parameters."""

@@ -46,10 +46,10 @@ class SwitcherInfluence(Recomputed):
 
     def blocks(self, gradient: Matrix) -> Iterator[tuple[Array, Array | None]]:
         total = np.zeros((gradient.shape[1], len(self.columns.of_class)))
-        gradient = sparse.csc_array(gradient)
+        gradient = sparse.csr_array(gradient)
         for span in track(self.loadings, "Standard errors"):
-            loaded = self.loadings[span] @ gradient
-            used = np.flatnonzero(np.diff(loaded.indptr))
+            loaded = sparse.csr_array(self.loadings[span] @ gradient)
+            used = np.unique(loaded.indices)
             if len(used):
                 total[used] += self._of_span(span, loaded[:, used].toarray().T)
         if self.adjustment:
