@@ -23,7 +23,7 @@ from did.data.terms import Scope
 from did.data.timeline import show
 from did.engines import METHODS
 from did.engines.base import Fit, Method, Undecided
-from did.engines.fitting import fitted, fitted_on_partitions
+from did.engines.fitting import fitted
 from did.engines.options import Options
 from did.engines.thin_designs import with_shared_opinions
 from did.engines.vocabulary import HELP
@@ -130,10 +130,13 @@ def refit(panel: Panel, subgroups: Subgroups, options: Mapping[str, Any]) -> Res
 
 
 def run(spec: Spec, data: Any, scope: Scope) -> Result:
-    if source := partitions.source_of(data):
+    source = partitions.source_of(data)
+    if source is None:
+        result = _in_memory(spec, data, scope)
+    elif _checked(spec).panel:
         result = partitions.fit(spec, source, scope, _checked(spec), estimate)
     else:
-        result = _in_memory(spec, data, scope)
+        result = _from_chunks(spec, source, scope)
     warn_of_losses(result.notes)
     return result
 
@@ -148,6 +151,25 @@ def _in_memory(spec: Spec, data: Any, scope: Scope) -> Result:
             with suppress(NeedsRows):
                 return estimate(*prepare(spec, rows, scope))
     return estimate(*prepare(spec, table, scope))
+
+
+def _from_chunks(spec: Spec, source: partitions.Source, scope: Scope) -> Result:
+    """Fit cross-sections that are too large for memory, once they are condensed."""
+    method, kept = _checked(spec), _can_keep(spec)
+    if kept is None:
+        able = ", ".join(name for name, engine in METHODS.items() if engine.traits.condenses)
+        what = "cross-sections with a method or variance that needs each row"
+        raise partitions.refusal(what, f"Cluster on groups, without learners, in one of {able}")
+    attempts: list[Kept] = [kept]
+    if isinstance(method, Undecided) and kept == "patterns":  # the design may choose a linear one
+        attempts.append("moments")
+    for kept in attempts:
+        rows = partitions.condensed(spec, source, scope, kept, method.progress)
+        try:
+            return estimate(*prepare(spec, rows, scope))
+        except NeedsRows as needs:
+            what = str(needs)
+    raise partitions.refusal(what, "Choose another method")
 
 
 def _can_keep(spec: Spec) -> Kept | None:
@@ -193,18 +215,16 @@ def estimate(panel: Panel, subgroups: Subgroups) -> Result:
     method = engine_named(name).from_options(options)
     if panel.condensed and panel.condensed != method.can_keep(panel.spec):
         raise NeedsRows(f"method={name!r} with these options")
+    fit_one, shows_progress = fitted, method.progress
     if across.is_partitioned():
         partitions.require_supported(method, panel.spec)
         method.require_whole_units_in_clusters(panel)
-        panel = method.prepare(panel)
-        with working(False):  # the passes have the progress bar
-            whole = fitted_on_partitions(method, panel, partitions.summed)
-            return Result._of(panel, [whole], method, why, None, False)
+        fit_one, shows_progress = partitions.fitted, False  # the passes have the progress bar
     panel = method.prepare(panel)
-    with working(method.progress):
+    with working(shows_progress):
         if method.by is None:
-            return Result._of(panel, [fitted(method, panel)], method, why, None, False)
-        return _by_subgroup(panel, subgroups, method, why)
+            return Result._of(panel, [fit_one(method, panel)], method, why, None, False)
+        return _by_subgroup(panel, subgroups, method, why, fit_one)
 
 
 def choose_method(panel: Panel) -> tuple[str, str]:
@@ -217,7 +237,13 @@ def _default_for(design: str) -> str:
     return next(name for name, engine in METHODS.items() if design in engine.traits.default_for)
 
 
-def _by_subgroup(panel: Panel, subgroups: Subgroups, method: Method, why: str) -> Result:
+def _by_subgroup(
+    panel: Panel,
+    subgroups: Subgroups,
+    method: Method,
+    why: str,
+    fit_one: Callable[[Method, Panel], Fit],
+) -> Result:
     reserved = (*KEYS["cell"], *COLUMNS, "term", "reference", "n_treated", "n_control")
     key = f"by_{method.by}" if method.by in reserved else method.by
     parts = {label: replace(panel.within(rows), notes=()) for label, rows in subgroups.items()}
@@ -233,7 +259,7 @@ def _by_subgroup(panel: Panel, subgroups: Subgroups, method: Method, why: str) -
         # Shared clusters must draw the same multipliers, and separate ones different ones.
         seeded = method if shares_clusters else replace(method, seed=method.seed + at)
         try:
-            fits.append(fitted(seeded, part))
+            fits.append(fit_one(seeded, part))
         except DidError as error:
             raise DidError(f"Where {method.by} is {show(label)}: {error}") from None
     fits = with_shared_opinions(fits)

@@ -27,6 +27,8 @@ class InProcess:
         self.tables = [self.table.select(columns).filter(self.part == k) for k in set(self.part)]
         yield self
 
+    chunks = split
+
     def add(self, work, label, only_first=False):
         logs = [pickle.dumps(work(table)) for table in self.tables[: 1 if only_first else None]]
         self.passes += not only_first
@@ -116,3 +118,28 @@ def survey(people=3000, gaps=False):
             frame[name] = frame[name].mask(rng.random(len(frame)) < 0.01)
         frame.loc[frame.index[::97], "w"] = 0
     return frame
+
+
+SURVEY_TERMS = "d + age + I(age**2) + C(school) + kind"
+SURVEY_FITS = [
+    ("twfe", f"y ~ {SURVEY_TERMS}", {"weights": "w"}),
+    ("twfe", "y ~ dose + x + rate | region^year", {"cluster": "state + year"}),
+    ("twfe", "y ~ d + born + I(born**2) + I(born**3)", {"vcov": "jackknife"}),
+    ("twfe", "y ~ I(x > 0) + x:age", {"bootstrap": 99, "by": "kind"}),
+    ("sun_abraham", "y ~ 1 + x", {"cohort": "g", "vcov": "moderated"}),
+    ("imputation", f"y ~ {SURVEY_TERMS} + x", {"weights": "w"}),
+    ("imputation", "y ~ d + x | state[year]", {"weights": "w", "vcov": "moderated"}),
+    ("two_stage", "np.exp(y / 9) ~ d + x", {"weights": "w", "cluster": "region"}),
+    ("auto", "y ~ d", {"weights": "w", "sizes": "cell"}),
+    ("auto", "y ~ d", {"control": "not_yet", "vcov": "jackknife"}),
+    ("att_gt", "y ~ d + x + C(school)", {"estimator": "reg", "vcov": "jackknife"}),
+    ("att_gt", "y ~ d + C(school) + kind", {"weights": "w"}),
+    ("att_gt", "y ~ d + C(school)", {"estimator": "ipw", "vcov": "jackknife"}),
+    ("auto", "y ~ dose", {"weights": "w"}),
+    ("did_l", "y ~ d + x", {"effects": 2}),
+]
+
+
+def survey_formula(short):
+    terms, _, effects = short.partition(" | ")
+    return f"{terms} | state + year{effects and ' + ' + effects} | panel=False"

@@ -14,6 +14,7 @@ import pandas as pd
 from did.api import choose_method
 from did.checks.findings import Findings, page_of
 from did.data.collapse import Collapse
+from did.data.condensing import NeedsRows
 from did.data.panel import Panel, not_finite
 from did.data.timeline import show
 from did.engines import METHODS
@@ -21,7 +22,8 @@ from did.engines.reading import Reading
 from did.engines.strands import first_changes
 from did.errors import DidError, unknown
 from did.formula import Spec
-from did.numerics import Array
+from did.numerics import Array, across
+from did.numerics.matrices import ratio
 from did.report.page import Section
 from did.report.plots import COLOURS, MARKERS, label_axes, label_ticks, literal, new_axes
 
@@ -68,6 +70,7 @@ class DescribeStudy(Reading):
     """
 
     name = "describe"
+    reads_large_data = True
 
     cluster: str | tuple[str, ...] | Literal[False] | None = None
 
@@ -77,21 +80,22 @@ class DescribeStudy(Reading):
         is_unknown = index.count_by_unit(panel.used & ~not_finite(panel.treatment)) == 0
         first, direction = (np.where(is_unknown, np.nan, values) for values in (first, direction))
         dates, cohort = np.unique(first, return_inverse=True)
+        cohort, dates = across.numbered(cohort, pd.Index(dates))
         names = [_name(panel, date) for date in dates]
         cohorts = pd.DataFrame(
             {
                 "cohort": names,
-                "n_units": np.bincount(cohort, in_use).astype(np.int64),
-                "nobs": np.bincount(cohort, panel.rows_by_unit).astype(np.int64),
+                "n_units": across.bincount(cohort, in_use).astype(np.int64),
+                "nobs": across.bincount(cohort, panel.rows_by_unit).astype(np.int64),
             }
         )
         cohorts = cohorts.query("nobs > 0").reset_index(drop=True)
         signs = {"in": 1, "out": -1, _NEVER: 0}
-        switchers = {name: int(np.sum(direction[in_use] == sign)) for name, sign in signs.items()}
+        switchers = {name: _count(direction[in_use] == sign) for name, sign in signs.items()}
         gaps = _gaps(panel)
         methods = pd.DataFrame([_trial(panel, name) for name in METHODS])
         facts = _facts(panel, switchers, gaps)
-        means = Collapse(panel, index.of_units(cohort)).mean(panel.outcome, panel.weights)
+        means = _means(panel, cohort, len(dates))
         paths = pd.DataFrame(means, names, index.timeline.labels).dropna(how="all")
         rollout = _rollout(panel, np.lexsort((-direction, first)))
         return Description(
@@ -101,9 +105,25 @@ class DescribeStudy(Reading):
             _page=page_of("The study", panel, _sections(panel, cohorts, methods), facts),
             _table=cohorts,
             _details={"methods": methods},
-            _draw=partial(plot_rollout, rollout, panel.spec, int(in_use.sum())),
+            _draw=partial(plot_rollout, rollout, panel.spec, _count(in_use)),
             _draw_means=partial(plot_means, paths, panel.spec),
         )
+
+
+def _count(by_unit: Array) -> int:
+    return across.total(int(np.sum(by_unit)))
+
+
+def _means(panel: Panel, cohort: Array, n_cohorts: int) -> Array:
+    """Return the outcome's means, as cohorts × periods."""
+    collapse = Collapse(panel, panel.index.of_units(cohort))
+    counts = np.isfinite(panel.outcome) & np.isfinite(panel.weights) & (panel.weights > 0)
+    sums = np.zeros((2, n_cohorts, collapse.shape[1]))
+    for total, values in zip(sums, (panel.outcome, np.ones(1)), strict=True):
+        weighted = np.where(counts, values, 0) * np.where(counts, panel.weights, 0)
+        total[: collapse.shape[0]] = collapse.total(weighted)
+    totals, weights = across.total(sums)
+    return ratio(totals, weights, np.nan)
 
 
 def _facts(panel: Panel, switchers: dict[str, int], gaps: dict[str, int]) -> dict[str, str]:
@@ -120,7 +140,7 @@ def _facts(panel: Panel, switchers: dict[str, int], gaps: dict[str, int]) -> dic
 def _rollout(panel: Panel, order: Array) -> pd.DataFrame:
     """Give the treatment of the units in that order, or of evenly spread ones if they are many."""
     index, order = panel.index, order[panel.rows_by_unit[order] > 0]
-    drawn = order[:: math.ceil(len(order) / MAX_DRAWN_UNITS)]
+    drawn = order[:: math.ceil(len(order) / MAX_DRAWN_UNITS) or 1]
     row = np.full(len(index.units), len(drawn))
     row[drawn] = np.arange(len(drawn))
     treatment = Collapse(panel, index.of_units(row)).mean(panel.treatment)[: len(drawn)]
@@ -165,13 +185,13 @@ def _gaps(panel: Panel) -> dict[str, int]:
     index, gaps = panel.index, {}
     if index.is_grid:
         rows = panel.rows_by_unit[panel.rows_by_unit > 0]
-        gaps["absent rows"] = int(np.sum(len(panel.periods) - rows))
+        gaps["absent rows"] = _count(len(panel.periods) - rows)
     gaps["missing outcomes"] = index.count(panel.used & not_finite(panel.outcome))
     gaps["missing treatments"] = index.count(panel.used & not_finite(panel.treatment))
     if index.is_grid:
         whole = panel.used & ~not_finite(panel.outcome) & ~not_finite(panel.treatment)
         short = index.count_by_unit(whole) < len(panel.periods)
-        gaps["incomplete units"] = int(np.sum(short & (panel.rows_by_unit > 0)))
+        gaps["incomplete units"] = _count(short & (panel.rows_by_unit > 0))
     return gaps
 
 
@@ -179,11 +199,16 @@ def _trial(panel: Panel, name: str) -> dict[str, Any]:
     record = {"method": name, "runs": False, "nobs": 0, "n_dropped": 0}
     if panel.design.kind not in METHODS[name].designs:
         return record | {"note": f"not for a design that is {panel.design.kind}."}
-    options = dict(panel.spec.options)
     try:
-        used = METHODS[name].from_options(options).trial(replace(panel, notes=()))
+        method = METHODS[name].from_options(dict(panel.spec.options))
+        is_beyond_partitions = across.is_partitioned() and method.traits.on_partitions is None
+        if is_beyond_partitions or panel.condensed not in (None, method.can_keep(panel.spec)):
+            raise NeedsRows(name)
+        used = method.trial(replace(panel, notes=()))
     except DidError as error:
         return record | {"note": str(error)}
+    except NeedsRows:
+        return record | {"note": "not tried on Parquet or Spark; describe a sample in memory."}
     remark = " ".join(note.message for note in used.notes if note.is_loss)
     rows = {"nobs": used.n_rows, "n_dropped": panel.n_rows - used.n_rows}
     return record | rows | {"runs": True, "note": remark}

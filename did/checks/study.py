@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Concatenate, Protocol, TypeVar, cast
 
+from did import partitions
 from did.api import Keywords, caller_scope, published, specify, warn_of_losses
 from did.checks.findings import Findings
 from did.data.load import load
 from did.data.panel import Panel
+from did.data.terms import Scope
 from did.engines.powers import centred
 from did.formula import Spec
+from did.numerics import across
 from did.results.context import working
 
 Outcome = TypeVar("Outcome", covariant=True)
@@ -30,13 +34,23 @@ def study_function(
     def function(formula: str | Spec, data: Any, **options: Any) -> Outcome:
         spec = specify(formula, options)
         study = study_class.from_options(dict(spec.options))
-        panel = load(spec, data, caller_scope(), study.takes_cross_sections)[0]
-        if study.is_linear_in_covariates:
-            panel = centred(panel)
-        with working(study.progress):
-            outcome = study.run(panel)
+        outcome = _outcome(study, spec, data, caller_scope())
         if isinstance(outcome, Findings):
             warn_of_losses(outcome.notes)
         return cast(Outcome, outcome)
 
     return published(function, study_class, study_class.run.__annotations__["return"])
+
+
+def _outcome(study: Any, spec: Spec, data: Any, scope: Scope) -> Any:
+    source = partitions.source_of(data) if getattr(study, "reads_large_data", False) else None
+    if source and study.panel:
+        return partitions.studied(spec, source, scope, partial(_run, study), study.progress)
+    if source:
+        data = partitions.condensed(spec, source, scope, "moments", study.progress)
+    return _run(study, load(spec, data, scope, study.takes_cross_sections)[0])
+
+
+def _run(study: Any, panel: Panel) -> Any:
+    with working(study.progress and not across.is_partitioned()):
+        return study.run(centred(panel) if study.is_linear_in_covariates else panel)

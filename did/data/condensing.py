@@ -71,6 +71,10 @@ class Readings:
     def __len__(self) -> int:
         return len(self.outcome)
 
+    def detached(self) -> Readings:
+        """Let go of the table that the examples were taken from."""
+        return replace(self, table=Table(self.table.frame()))
+
 
 def _centred(covariates: dict[str, Column]) -> tuple[dict[str, Column], tuple[Polynomial, ...]]:
     numeric = {name: x for name, x in covariates.items() if not isinstance(x, Coded)}

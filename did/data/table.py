@@ -27,9 +27,9 @@ class Table:
     def __init__(self, data: Any) -> None:
         if is_large(data):
             raise DidError(
-                "Only did.fit and the methods' own functions work through Spark frames and Parquet "
-                "folders or large files. For this call, bring the data or a sample of its units "
-                "into memory with pd.read_parquet(path) or frame.toPandas()."
+                "Only did.fit, the methods' own functions and did.describe work through Spark "
+                "frames and Parquet folders or large files. For this call, bring the data or a "
+                "sample of its units into memory with pd.read_parquet(path) or frame.toPandas()."
             )
         if isinstance(data, str | os.PathLike):
             data = read(data)
@@ -150,6 +150,10 @@ def factorize(column: pd.Series) -> tuple[Array, pd.Index]:
         if high - low <= 4 * len(values) and high < 2**63:
             codes, offsets = renumber(np.subtract(values, low, dtype=np.int64, casting="unsafe"))
             return codes, pd.Index(offsets + low)
+        if np.all(values[1:] >= values[:-1]):
+            starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
+            lengths = np.diff(starts, append=len(values))
+            return np.repeat(np.arange(len(starts)), lengths), pd.Index(values[starts])
     try:
         codes, labels = pd.factorize(column)
     except (TypeError, NotImplementedError):

@@ -133,9 +133,13 @@ class Summed(Influence):
     """
 
     root: Array
+    parameter_draws: Array | None = None
 
     def by_cluster(self, gradient: Matrix) -> Array:
         return np.asarray(self.root @ gradient)
+
+    def draws(self, gradient: Matrix) -> Array | None:
+        return None if self.parameter_draws is None else self.parameter_draws @ gradient
 
 
 @dataclass(frozen=True)

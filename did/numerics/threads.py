@@ -9,8 +9,9 @@ from __future__ import annotations
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -50,11 +51,27 @@ def n_cores() -> int:
 
 def on_all_cores(work: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
     """Map in order. The work must be NumPy's, which lets other threads run, and make no reduction."""
-    if min(len(items), n_cores()) < 2:
+    if len(items) < 2:
         return list(map(work, items))
+    return list(streamed_on_all_cores(work, items, ahead=len(items)))
+
+
+def streamed_on_all_cores(
+    work: Callable[[Item], Answer], items: Iterable[Item], ahead: int = 0
+) -> Iterator[Answer]:
+    """The same for a stream, of which only one item per core is held, or those ``ahead``."""
+    if n_cores() < 2:
+        yield from map(work, items)
+        return
     pool = ThreadPoolExecutor(n_cores())
+    pending: deque[Future[Answer]] = deque()
     try:
         with single_threaded():
-            return list(pool.map(work, items))
+            for item in items:
+                pending.append(pool.submit(work, item))
+                if len(pending) > max(ahead, n_cores()):
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from did.errors import DidError
 from did.inference.aggregation import aggregate
 from did.inference.estimates import Estimates
+from did.inference.estimation import Estimation
 from did.numerics import Array
 from did.results import Result
 from did.results.context import working
@@ -17,13 +20,25 @@ from did.results.context import working
 # Machines of one cluster may round differently.
 _TOLERANCE = 1e-10
 
+Outcome = TypeVar("Outcome")
+
+
+@dataclass(frozen=True)
+class Printed(Generic[Outcome]):
+    """A check's outcome, which equals another if it prints the same."""
+
+    outcome: Outcome
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Printed) and str(self.outcome) == str(other.outcome)
+
 
 class Agreed:
     """A result that equals another if their words, estimates and variances do."""
 
     def __init__(self, result: Result) -> None:
         self.result = result
-        context, tables = result._context, list(_tables(result))
+        context, tables = result._context, [t for fit in result._members for t in _tables(fit)]
         samplings = [table.sampling for table in tables]
         self._words = (context.facts, context.notes, context.samples)
         self._counts = np.array([(s.n_clusters or 0, s.df, s.test_df) for s in samplings])
@@ -46,9 +61,8 @@ class Agreed:
         )
 
 
-def _tables(result: Result) -> Iterator[Estimates]:
+def _tables(fit: Estimation) -> Iterator[Estimates]:
     """Yield the cells, the overall effect and the method's own tables."""
-    (fit,) = result._members
     if fit.model is not None:
         yield Estimates.of_parameters(
             fit.model.cells.estimate, fit.model.n_parameters, fit.sampling

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from did.data.condensing import label_columns
 from did.data.load import NUMERIC_COLUMNS, TERM_LISTS, as_the_table_spells
 from did.data.table import Table
 from did.data.terms import Scope, Terms
@@ -21,10 +22,17 @@ _METHODS = {"fillna", "isna", "notna", "isnull", "notnull", "isin", "between", "
 _ATTRIBUTES = {"dt", "year", "quarter", "month", "day", "dayofweek"}
 
 
+def as_spelt(spec: Spec, names: list[str], scope: Scope) -> Spec:
+    return as_the_table_spells(spec, _header(names), scope)[0]
+
+
+def _header(names: list[str]) -> Table:
+    return Table(pd.DataFrame([names], columns=names))
+
+
 def inputs(spec: Spec, names: list[str], scope: Scope) -> tuple[list[str], dict[str, Any]]:
     """Return the columns that the formula uses, the unit first, and the constants that it names."""
-    table = Table(pd.DataFrame([names], columns=names))
-    spec = as_the_table_spells(spec, table, scope)[0]
+    table, spec = _header(names), as_spelt(spec, names, scope)
     columns = _named_columns(spec, table)
     constants: dict[str, Any] = {}
     written = [(spec.outcome, "the outcome"), (spec.treatment or "1", "the treatment")]
@@ -44,17 +52,14 @@ def _named_columns(spec: Spec, table: Table) -> list[str]:
     for option in (*TERM_LISTS, *NUMERIC_COLUMNS):
         if spec.option(option):
             raise refusal(f"{option}=")
-    roles = {spec.unit: "the unit", spec.time: "the time"}
-    roles |= {name: "a fixed effect" for term in spec.fixed_effects for name in term.columns}
-    for option in ("cohort", "weights"):
-        if name := spec.option(option):
-            roles[name] = f"the {option}"
+    roles = label_columns(spec, table)
+    if name := spec.option("weights"):
+        roles[name] = "the weights"
     cluster = spec.option("cluster") or spec.unit
     if isinstance(cluster, str):
         cluster = [cluster] if cluster in table else column_names(cluster)
-    if len(set(cluster)) > 1 or spec.time in cluster:
+    if spec.option("panel", True) and (len(set(cluster)) > 1 or spec.time in cluster):
         raise refusal(f"clustering on {' and '.join(cluster)}", "Use clusters of whole units")
-    roles.setdefault(cluster[0], "the cluster")
     # The table holds each column's name as the files spell it, accents included.
     return [table.column(name, role)[0] for name, role in roles.items()]
 

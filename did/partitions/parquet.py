@@ -1,13 +1,15 @@
-"""Parquet through DuckDB, which sorts the rows into temporary files of whole units."""
+"""Parquet through DuckDB, which streams the rows of all the files as one table."""
 
 from __future__ import annotations
 
 import glob
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -19,10 +21,12 @@ from did.data.conversion import from_arrow
 from did.data.files.arrow import declared_categorical
 from did.data.large import PARQUET_PURPOSE, root_folder
 from did.errors import DidError, optional
+from did.numerics.threads import streamed_on_all_cores
 from did.partitions.passes import Log, Work, in_order
+from did.partitions.shuffle import shuffled
 from did.progress import track
 
-_MAX_OPEN_FILES = 200  # macOS allows a process 256
+_NARROW = (("TINYINT", 7), ("SMALLINT", 15), ("INTEGER", 31))
 _SETTINGS = {
     "memory_limit": "800MB",
     "preserve_insertion_order": False,
@@ -61,8 +65,10 @@ class Parquet:
         open_file = optional("pyarrow.parquet", PARQUET_PURPOSE).ParquetFile
         self._fields: set[tuple[str, str]] = set()
         self._columns: dict[str, set[str]] = {}  # of each file that has rows
+        self._n_rows = 0
         for file in self._files:
             opened = open_file(file)
+            self._n_rows += opened.metadata.num_rows
             schema = opened.schema_arrow
             self._fields |= {(field.name, str(field.type)) for field in schema}
             if opened.metadata.num_rows:
@@ -122,46 +128,91 @@ class Parquet:
             return f"CAST(NULLIF({quoted}, '{_NO_KEY}') AS {_key_type(self._keys[name])})"
         return quoted
 
-    @contextmanager
-    def split(self, columns: list[str], size: int) -> Iterator[_Files]:
+    def _chosen(self, connection: Any, columns: list[str]) -> Any:
         for name in columns:
             self._require_one_meaning(name)
         chosen = ", ".join(f"{self._value(name)} AS c{at}" for at, name in enumerate(columns))
+        return self._rows(connection).project(chosen)
+
+    def _restoring(self, rows: Any, columns: list[str]) -> Callable[[Any], Any]:
+        noted = {name: self._types.get(name) for name in columns}
+        return partial(_restored, noted, _batches(rows.limit(0), 1).schema)
+
+    @contextmanager
+    def split(self, columns: list[str], size: int) -> Iterator[_Parts]:
         with TemporaryDirectory(prefix="did-") as folder:
             with self._connected(temp_directory=os.path.join(folder, "spill")) as connection:
-                rows = self._rows(connection).project(chosen)
-                count = rows.aggregate("count(*)").fetchall()[0][0] // size + 1
-                # With fewer open files than partitions, DuckDB writes many small ones, slowly.
-                connection.execute(f"SET partitioned_write_max_open_files = {_MAX_OPEN_FILES}")
-                rows.project(f"*, hash(c0) % {count} AS part").write_parquet(
-                    os.path.join(folder, "rows"), partition_by=["part"], compression="lz4"
-                )
-            parts = [sorted(part.iterdir()) for part in sorted(Path(folder).glob("rows/*"))]
-            yield _Files(parts, {name: self._types.get(name) for name in columns})
+                rows = self._chosen(connection, columns)
+                restore, count = self._restoring(rows, columns), self._n_rows // size + 1
+                narrow = rows.project(f"{_narrowed(rows)}, (hash(c0) % {count})::INTEGER")
+                # Larger runs keep the pieces of many partitions from becoming tiny.
+                batches = _batches(narrow, size * min(1 + count // 200, 4))
+                stored = shuffled(batches, count, Path(folder))
+            yield _Parts(lambda: range(stored.count), lambda at: restore(stored.read(at)))
+
+    @contextmanager
+    def chunks(self, columns: list[str], size: int) -> Iterator[_Parts]:
+        with self._connected(preserve_insertion_order="true") as connection:
+            rows = self._chosen(connection, columns)
+            restore = self._restoring(rows, columns)
+            yield _Parts(lambda: _Stream(rows, size, -(-self._n_rows // size)), restore)
 
 
 @dataclass(frozen=True)
-class _Files:
-    parts: list[list[Path]]
-    types: dict[str, Any]
+class _Stream:
+    rows: Any
+    size: int
+    count: int
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[Any]:
+        import pyarrow as pa
+
+        return (pa.Table.from_batches([batch]) for batch in _batches(self.rows, self.size))
+
+
+@dataclass(frozen=True)
+class _Parts:
+    """``listed`` gives whatever ``read`` turns into a table, once for each part."""
+
+    listed: Callable[[], Any]
+    read: Callable[[Any], Any]
 
     def add(self, work: Work, label: str, only_first: bool = False) -> Log | None:
-        parts = self.parts[:1] if only_first else self.parts
-        return in_order(work(self._read(files)) for files in track(parts, label))
+        parts = islice(self.listed(), 1) if only_first else track(self.listed(), label)
+        return in_order(streamed_on_all_cores(lambda part: work(self.read(part)), parts))
 
-    def _read(self, files: list[Path]) -> Any:
-        import pyarrow as pa
-        from pyarrow.parquet import ParquetFile
 
-        table = pa.concat_tables(ParquetFile(file).read() for file in files)
-        columns = {}
-        for position, (name, kind) in enumerate(self.types.items()):
-            is_special = hasattr(kind, "unit") or isinstance(kind, pa.ExtensionType)
-            values = table[f"c{position}"]
-            if isinstance(kind, pa.TimestampType) and isinstance(values.type, pa.TimestampType):
-                kind = pa.timestamp(values.type.unit, kind.tz)  # a later file may be finer
-            columns[name] = values.cast(kind) if is_special else values
-        return pa.table(columns)
+def _batches(rows: Any, size: int) -> Any:
+    read = getattr(rows, "to_arrow_reader", None) or rows.fetch_arrow_reader  # before DuckDB 1.5
+    return read(size)
+
+
+def _narrowed(rows: Any) -> str:
+    """List the columns in SQL, whole numbers in the smallest type that holds them."""
+    kinds = dict(zip(rows.columns, map(str, rows.types), strict=True))
+    wide = [name for name, kind in kinds.items() if kind in ("INTEGER", "BIGINT")]
+    extremes = ", ".join(f"[min({name}), max({name})]" for name in wide)
+    ends = rows.aggregate(extremes).fetchall()[0] if wide else ()
+    for name, (low, high) in zip(wide, ends, strict=True):
+        largest = max(-(low or 0), high or 0)
+        kinds[name] = next((kind for kind, bits in _NARROW if largest < 2**bits), "BIGINT")
+    return ", ".join(f"{c}::{kinds[c]} AS {c}" if c in wide else c for c in kinds)
+
+
+def _restored(noted: dict[str, Any], schema: Any, table: Any) -> Any:
+    """Give the columns their names, their widths, and what DuckDB read past."""
+    import pyarrow as pa
+
+    columns = {}
+    for (name, kind), values in zip(noted.items(), table.cast(schema).columns, strict=True):
+        is_special = hasattr(kind, "unit") or isinstance(kind, pa.ExtensionType)
+        if isinstance(kind, pa.TimestampType) and isinstance(values.type, pa.TimestampType):
+            kind = pa.timestamp(values.type.unit, kind.tz)  # a later file may be finer
+        columns[name] = values.cast(kind) if is_special else values
+    return pa.table(columns)
 
 
 def _family(kind: str) -> str:

@@ -37,7 +37,7 @@ class Log:
     """What some partitions added to the open questions, and how they ended.
 
     ``asked`` lists the questions that all of them asked, in order. After those they all gave
-    ``value``, or one raised ``error``.
+    ``value``, or values that have been ``merged`` into it, or one raised ``error``.
     """
 
     asked: list[bytes] = field(default_factory=list)
@@ -52,13 +52,25 @@ class Log:
         n_shared = _common_length(self.asked, other.asked)
         # An error that came after the questions parted may be the fault of a guess.
         errors = [log.error for log in (self, other) if log.error and len(log.asked) == n_shared]
-        error = errors[0] if errors else None
-        if not error and (self.asked != other.asked or self.value != other.value):
-            error = RuntimeError(
-                "The partitions of the data disagree, so no result is given. If the data did not "
-                "change during the fit, this is a fault in did; please report it."
-            )
-        return Log(asked=self.asked[:n_shared], sums=sums, value=self.value, error=error)
+        if not errors and self.asked != other.asked:
+            errors = [disagreement()]
+        value = errors[0] if errors else _merged(_merged_values, self.value, other.value)[1]
+        if isinstance(value, Exception):
+            return Log(asked=self.asked[:n_shared], sums=sums, error=value)
+        return Log(asked=self.asked, sums=sums, value=value)
+
+
+def disagreement() -> RuntimeError:
+    return RuntimeError(
+        "The partitions of the data disagree, so no result is given. If the data did not change "
+        "during the fit, this is a fault in did; please report it."
+    )
+
+
+def _merged_values(left: Any, right: Any) -> Any:
+    if hasattr(left, "merged"):
+        return left.merged(right)
+    return left if left == right else disagreement()
 
 
 def _common_length(left: list[bytes], right: list[bytes]) -> int:

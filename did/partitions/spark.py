@@ -6,7 +6,7 @@ import math
 import pickle
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -24,12 +24,18 @@ class Spark:
         self._frame, self.names = frame, list(frame.columns)
         self.categories: dict[str, pd.CategoricalDtype] = {}
 
+    def split(self, columns: list[str], size: int) -> AbstractContextManager[_Shuffled]:
+        return self._shuffled(columns, size, by=[f"c{self.names.index(columns[0])}"])
+
+    def chunks(self, columns: list[str], size: int) -> AbstractContextManager[_Shuffled]:
+        return self._shuffled(columns, size, by=[])  # its own partitions may be of any size
+
     @contextmanager
-    def split(self, columns: list[str], size: int) -> Iterator[_Shuffled]:
+    def _shuffled(self, columns: list[str], size: int, by: list[str]) -> Iterator[_Shuffled]:
         rows = self._frame.toDF(*(f"c{position}" for position in range(len(self.names))))
         rows = rows.select(*(f"c{self.names.index(name)}" for name in columns))
         count = rows.count() // size + 1
-        rows = rows.repartition(count, rows.columns[0]).persist()
+        rows = rows.repartition(count, *by).persist()
         zone = _arrow_zone(rows.sparkSession.conf.get("spark.sql.session.timeZone"))
         try:
             yield _Shuffled(rows, count, partial(_map, columns, zone))

@@ -14,7 +14,7 @@ from did.errors import DidError
 from did.formula import Spec
 
 _SHARED_OPTIONS: tuple[str, ...] = ("cohort", "never", "weights", "cluster", "event_time")
-_SHARED_OPTIONS += ("alpha", "seed", "progress")
+_SHARED_OPTIONS += ("by", "bootstrap", "multiplier", "alpha", "seed", "progress")
 
 
 def supported_methods() -> list[str]:
@@ -33,7 +33,11 @@ def require_supported(method: Method, spec: Spec) -> None:
             is_supported = option.name in allowed or value == option.default
         if not is_supported:
             raise refusal(f"{option.name}={value!r}")
-    if spec.unit == method.cohort:
+    require_whole_units(spec)
+
+
+def require_whole_units(spec: Spec) -> None:
+    if spec.unit == spec.option("cohort"):
         raise refusal("the cohort as the unit", "Name the column of units")
     for term in spec.fixed_effects:
         if spec.unit in term.columns and len(term.columns) > 1:

@@ -66,7 +66,7 @@ def ours(data, workload):
 
         return watch
 
-    for back_end in (parquet._Files, spark._Shuffled):
+    for back_end in (parquet._Parts, spark._Shuffled):
         back_end.add = watched(back_end.add)
     method, formula = WORKLOADS[workload]
     start, cpu = time.perf_counter(), time.process_time()

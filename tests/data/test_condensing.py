@@ -3,36 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from partitioned import assert_equal_results, survey
+from partitioned import SURVEY_FITS, assert_equal_results, survey, survey_formula
 
 import did
 from did import api
 from did.data import condensing
 from did.numerics.moments import Coded, Weighed, stand_ins
-
-TERMS = "d + age + I(age**2) + C(school) + kind"
-FITS = [
-    ("twfe", f"y ~ {TERMS}", {"weights": "w"}),
-    ("twfe", "y ~ dose + x + rate | region^year", {"cluster": "state + year"}),
-    ("twfe", "y ~ d + born + I(born**2) + I(born**3)", {"vcov": "jackknife"}),
-    ("twfe", "y ~ I(x > 0) + x:age", {"bootstrap": 99, "by": "kind"}),
-    ("sun_abraham", "y ~ 1 + x", {"cohort": "g", "vcov": "moderated"}),
-    ("imputation", f"y ~ {TERMS} + x", {"weights": "w"}),
-    ("imputation", "y ~ d + x | state[year]", {"weights": "w", "vcov": "moderated"}),
-    ("two_stage", "np.exp(y / 9) ~ d + x", {"weights": "w", "cluster": "region"}),
-    ("auto", "y ~ d", {"weights": "w", "sizes": "cell"}),
-    ("auto", "y ~ d", {"control": "not_yet", "vcov": "jackknife"}),
-    ("att_gt", "y ~ d + x + C(school)", {"estimator": "reg", "vcov": "jackknife"}),
-    ("att_gt", "y ~ d + C(school) + kind", {"weights": "w"}),
-    ("att_gt", "y ~ d + C(school)", {"estimator": "ipw", "vcov": "jackknife"}),
-    ("auto", "y ~ dose", {"weights": "w"}),
-    ("did_l", "y ~ d + x", {"effects": 2}),
-]
-
-
-def formula_of(short):
-    terms, _, effects = short.partition(" | ")
-    return f"{terms} | state + year{effects and ' + ' + effects} | panel=False"
 
 
 @pytest.fixture
@@ -51,9 +27,9 @@ def condensed_fit(monkeypatch):
 
 
 @pytest.mark.parametrize("gaps", [False, True])
-@pytest.mark.parametrize(("method", "short", "options"), FITS)
+@pytest.mark.parametrize(("method", "short", "options"), SURVEY_FITS)
 def test_the_fit_is_that_of_the_rows(condensed_fit, method, short, options, gaps):
-    (fit, kept), frame, formula = condensed_fit, survey(gaps=gaps), formula_of(short)
+    (fit, kept), frame, formula = condensed_fit, survey(gaps=gaps), survey_formula(short)
     assert_equal_results(
         fit(formula, frame, method, **options), did.fit(formula, frame, method, **options)
     )
@@ -62,7 +38,7 @@ def test_the_fit_is_that_of_the_rows(condensed_fit, method, short, options, gaps
 
 def test_rows_that_cannot_be_imputed_are_found_among_the_rows(condensed_fit):
     (fit, kept), frame = condensed_fit, survey().eval("rare = d * (x > 1)")
-    formula = formula_of("y ~ d + rare")
+    formula = survey_formula("y ~ d + rare")
     assert_equal_results(fit(formula, frame, "imputation"), did.imputation(formula, frame))
     assert kept == ["moments", None]
 
@@ -70,12 +46,12 @@ def test_rows_that_cannot_be_imputed_are_found_among_the_rows(condensed_fit):
 @pytest.mark.parametrize("options", [{"vcov": "hetero"}, {"vcov": "hc2"}, {"cluster": False}])
 def test_variances_that_need_the_rows_get_them(condensed_fit, options):
     fit, kept = condensed_fit
-    fit(formula_of("y ~ d"), survey(), "twfe", **options)
+    fit(survey_formula("y ~ d"), survey(), "twfe", **options)
     assert kept == [None]
 
 
 def test_merged_observations_leave_the_logits_as_they_are(monkeypatch):
-    frame, formula = survey(), formula_of("y ~ d + C(school) + kind")
+    frame, formula = survey(), survey_formula("y ~ d + C(school) + kind")
     expected = did.att_gt(formula, frame, weights="w")
     monkeypatch.setattr("did.engines.att_gt.observations._FEWEST_TO_MERGE", 100)
     assert_equal_results(did.att_gt(formula, frame, weights="w"), expected)

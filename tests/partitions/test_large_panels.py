@@ -17,6 +17,7 @@ import did
 from did import cli, partitions, progress
 from did.data import large as large_data
 from did.engines.att_gt import means
+from did.engines.thin_designs import THIN
 from did.inference.influence import KnownCovariance
 from did.inference.variances.clustered import Clustered
 from did.numerics import across
@@ -91,7 +92,8 @@ def test_degenerate_panels_give_the_same_result_or_error(method):
         except did.DidError as error:
             return str(error), []
         # Errors that are rounding noise may be NaN on one side.
-        return (result.nobs, result.notes), result.tidy()[["estimate", "std_error"]].fillna(0)
+        notes = [note for note in result.notes if note.kind != THIN]
+        return (result.nobs, notes), result.tidy()[["estimate", "std_error"]].fillna(0)
 
     for seed in range(8):
         formula, frame, options = random_study(method, seed)
@@ -101,6 +103,45 @@ def test_degenerate_panels_give_the_same_result_or_error(method):
         ours = outcome(lambda: InProcess(frame, 2).fit(formula, method, **options))  # noqa: B023
         assert ours[0] == words
         np.testing.assert_allclose(ours[1], numbers, atol=1e-7)
+
+
+@pytest.mark.parametrize("cluster", [None, "cluster"])
+@pytest.mark.parametrize("method", supported_methods())
+def test_subgroups(method, cluster):
+    frame, options = register(gaps=True), {"by": "region", "cluster": cluster}
+    frame = frame.query("id != 7").assign(region=lambda f: f.id % 2)
+    ours = InProcess(frame, 3, by="region" if cluster else "id").fit(FORMULA, method, **options)
+    assert_equal_results(ours, did.fit(FORMULA, frame, method, **options))
+
+
+@pytest.mark.parametrize("formula", [FORMULA, "y ~ d + x | id + year"])
+@pytest.mark.parametrize("method", supported_methods())
+def test_the_bootstrap_draws_one_multiplier_for_each_cluster(method, formula):
+    frame, options = register(), {"bootstrap": 199, "cluster": "cluster"}
+    ours = InProcess(frame, 3).fit(formula, method, **options).tidy()
+    expected = did.fit(formula, frame, method, **options).tidy()
+    pd.testing.assert_frame_equal(ours, expected, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", supported_methods())
+def test_units_in_different_partitions_draw_different_multipliers(method):
+    half = register().query("id != 7")
+    twice = pd.concat([half.assign(copy=0), half.assign(copy=1, id=half.id + 1000)])
+    ours = InProcess(twice, 2, by="copy").fit(FORMULA, method, bootstrap=2999).att.std_error
+    assert ours == pytest.approx(did.fit(FORMULA, twice, method).att.std_error, rel=0.08)
+
+
+@pytest.mark.parametrize("formula", ["y ~ d + v | id + year", "y ~ switch | id + year"])
+def test_describe(folder, formula):
+    frame = register(gaps=True)
+    ours, expected = (did.describe(formula, data, weights="w") for data in (folder(frame), frame))
+    assert (ours.switchers, ours.gaps) == (expected.switchers, expected.gaps)
+    pd.testing.assert_frame_equal(ours.tidy(), expected.tidy())
+    methods = ours.details("methods").query("runs")
+    assert len(methods)
+    pd.testing.assert_frame_equal(methods, expected.details("methods").loc[methods.index])
+    drawn = [study.plot(kind="means").lines[0].get_ydata() for study in (ours, expected)]
+    np.testing.assert_allclose(*drawn)
 
 
 def test_partitions_with_no_usable_row():
@@ -136,9 +177,9 @@ def test_errors_are_those_of_memory(damage, options):
     ("formula", "options", "named"),
     [
         (FORMULA, {"method": "stacked"}, "method='stacked'"),
-        (FORMULA, {"bootstrap": 99}, "bootstrap=99"),
-        (FORMULA, {"by": "region"}, "by='region'"),
-        (FORMULA, {"panel": False}, "panel=False"),
+        (FORMULA, {"vcov": "jackknife"}, "vcov='jackknife'"),
+        (FORMULA, {"panel": False, "cluster": False}, "needs each row"),
+        (FORMULA, {"panel": False, "method": "stacked"}, "needs each row"),
         (FORMULA, {"folds": 2}, "folds=2"),
         (FORMULA, {"method": "twfe", "vcov": "hc2"}, "vcov='hc2'"),
         (FORMULA, {"method": "twfe", "cluster": "id + year"}, "clustering on id and year"),
@@ -187,9 +228,11 @@ def test_a_sum_that_a_partition_keeps_to_itself_gives_no_result(monkeypatch):
 def test_a_variance_that_a_partition_keeps_to_itself_gives_no_result(monkeypatch, kept):
     """The estimates agree, and one part of the covariance depends on the partition's own size."""
 
-    def spoiled(fit):
+    summed = covariance.summed
+
+    def spoiled(fit, n_draws):
         share = len(fit.panel.index.units) / 61
-        whole = covariance.summed(fit)
+        whole = summed(fit, n_draws)
 
         def local(sampling, size):
             matrix = sampling.influence.covariance(sparse.eye_array(size, format="csc"))
@@ -211,7 +254,7 @@ def test_a_variance_that_a_partition_keeps_to_itself_gives_no_result(monkeypatch
 
     study = InProcess(register(61), 2)
     assert study.fit("y ~ d + v | id + year", "twfe").att.std_error > 0
-    monkeypatch.setattr(partitions, "summed", spoiled)
+    monkeypatch.setattr(covariance, "summed", spoiled)
     with pytest.raises(RuntimeError, match="disagree"):
         study.fit("y ~ d + v | id + year", "twfe")
 
@@ -243,7 +286,7 @@ def test_paths(folder, tmp_path, monkeypatch, capsys):
     assert did.fit(FORMULA, hive, cohort="g").att.estimate == pytest.approx(expected.att.estimate)
     assert cli.main([FORMULA, str(path)]) == 0 and str(expected) in capsys.readouterr().out
     with pytest.raises(did.DidError, match="into memory"):
-        did.describe(FORMULA, path)
+        did.bacon(FORMULA, path)
     with pytest.raises(did.DidError, match="no Parquet file"):
         did.fit(FORMULA, f"{path}/*.csv")
     (path / "3.parquet").write_text("damaged")
@@ -263,7 +306,7 @@ def test_only_a_large_file_needs_duckdb(tmp_path, monkeypatch):
 @pytest.mark.parametrize("trouble", [KeyboardInterrupt, did.DidError])
 def test_temporary_files_are_removed(folder, tmp_path, monkeypatch, trouble):
     def stop(*_):
-        assert list(scratch.rglob("*.parquet"))
+        assert list(scratch.rglob("*.arrow"))
         raise trouble
 
     (scratch := tmp_path / "scratch").mkdir()

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from partitioned import STUDIES, assert_equal_results, register
+from partitioned import STUDIES, assert_equal_results, register, survey, survey_formula
 from support import FORMULA
 
 import did
@@ -64,6 +64,13 @@ def test_spark_equals_memory(distributed, method, formula, options, rows):
     frame = register(gaps=True)
     ours = did.fit(formula, distributed(frame, rows), method, **options)
     assert_equal_results(ours, did.fit(formula, frame, method, **options))
+
+
+def test_cross_sections(distributed):
+    frame, formula = survey(gaps=True), survey_formula("y ~ d + x + kind")
+    options = {"weights": "w", "vcov": "moderated"}
+    ours = did.imputation(formula, distributed(frame, 1100), **options)
+    assert_equal_results(ours, did.imputation(formula, frame, **options))
 
 
 def test_empty_partitions_odd_names_and_sums_on_the_executors(distributed, monkeypatch):
