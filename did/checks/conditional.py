@@ -3,12 +3,13 @@
 For each cell (g, t) before treatment, J(u) = mean of (w₁ − w₀) 1{X ≤ u} (Y_t − Y_{t−1}), where w₁
 is the cohort's normalised weight and w₀ that of the comparison units, by their propensity odds.
 The statistic is n Σ_cells ∫ J(u)² dF_n(u). J(u) is the propensity-weighted ATT(g,t) of the outcome
-1{X ≤ u} ΔY, so that estimator supplies its influence, the logit's estimation included. The
+1{X ≤ u} ΔY, and has that estimator's influence, the logit's estimation included. The
 multiplier bootstrap perturbs it with the same multipliers for every cell and every u.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Literal
@@ -17,13 +18,13 @@ import numpy as np
 import pandas as pd
 
 from did.checks.findings import Tested, page_of
-from did.checks.shared.orthants import below
+from did.checks.shared.orthants import sums_below
 from did.data.panel import Panel
 from did.data.timeline import show
 from did.engines.att_gt.observations import Comparison, Observations, observe
 from did.engines.att_gt.plan import TRIM, plan_cells
 from did.engines.att_gt.sample import Sample, choose_sample
-from did.engines.att_gt.two_by_two import Inestimable, two_by_two
+from did.engines.att_gt.two_by_two import TRIM_ODDS, Group, Inestimable, two_by_two
 from did.engines.base import with_slack
 from did.engines.notes import redundant_covariates
 from did.engines.reading import Reading
@@ -32,7 +33,8 @@ from did.errors import DidError, Note, counted, listing
 from did.inference.bootstrap import Bootstrap, quantile
 from did.inference.wald import JointTest
 from did.numerics import Array
-from did.numerics.matrices import indicator, ratio
+from did.numerics.logit import odds, solve_information
+from did.numerics.matrices import ratio, weighted_gram
 from did.progress import track
 from did.report.numbers import frame_section, level
 from did.report.page import Section
@@ -47,7 +49,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-BLOCK_VALUES = 2**21  # values of u × units (or draws) held at once
+_STEPS_AT_ONCE, _UNITS_AT_ONCE = 32, 8192  # of the multipliers
 ALL_POINTS_UP_TO, POINTS_BEYOND = 5000, 500
 _TRIMMED = Note("trimmed", f"Comparison units with a propensity of {TRIM} or more got no weight.")
 
@@ -72,7 +74,7 @@ class ConditionalStudy(Reading):
     True
 
     points : the most values of the covariates to average over. By default all of them, or 500
-        beyond 5,000 units. Time grows with units × points × draws.
+        beyond 5,000 units. With several covariates, time grows with units × points × draws.
     bootstrap : the number of multiplier draws.
     unbalanced : "drop" incomplete units, or balance the "pairs" of periods.
     control : compare with the "never" treated, or also with the "not_yet" treated.
@@ -228,21 +230,67 @@ def _integrate(
 ) -> tuple[Array, bool]:
     """Return one cell's n ∫ J² followed by its bootstrap draws, and whether units were trimmed."""
     places, groups = zip(*data.groups(pair), strict=True)
-    total, trimmed = np.zeros(1 + bootstrap.draws), False
-    step = max(BLOCK_VALUES // max(len(data), bootstrap.draws), 16)
-    for start in range(0, max(len(values), 1), step):
-        block = values[start : start + step]
-        cut = [group._replace(y=group.y * below(group.x[1:], block)) for group in groups]
-        fit = two_by_two(cut, "ipw", names, 0.0)
-        influence = np.zeros((len(data), len(block)))
-        for side, (place, group) in enumerate(zip(places, cut, strict=True)):
-            influence[place] += fit.influence(side, group).T
-        if data.cluster is not None:
-            influence = indicator(data.cluster, int(data.cluster.max()) + 1).T @ influence
-        paths = np.vstack([fit.estimates, bootstrap.perturb(influence, bootstrap.generator())])
-        total += paths**2 @ shares[start : start + step]
-        trimmed = fit.n_trimmed > 0
-    return len(data) * total, trimmed
+    fit = two_by_two(groups, "ipw", names, 0.0)
+    assert fit.logit is not None
+    process = _Process.of(groups, fit.logit, values)
+    unit = np.concatenate([np.arange(place.start, place.stop) for place in places])
+    cluster = unit if data.cluster is None else data.cluster[unit]
+    n_clusters = len(data) if data.cluster is None else int(data.cluster.max()) + 1
+    paths = np.zeros((len(values), bootstrap.draws))
+    for first, multipliers in bootstrap.in_blocks(n_clusters, _STEPS_AT_ONCE):
+        members = np.flatnonzero((cluster >= first) & (cluster < first + len(multipliers)))
+        for start in range(0, len(members), _UNITS_AT_ONCE):
+            units = members[start : start + _UNITS_AT_ONCE]
+            paths += process.perturbed(units, multipliers[cluster[units] - first])
+    integrals = np.append(shares @ process.values**2, shares @ np.square(paths, out=paths))
+    return len(data) * integrals, fit.n_trimmed > 0
+
+
+@dataclass(frozen=True)
+class _Process:
+    """J at the ``corners`` u. Unit i's influence is 1{X_i ≤ u} ``direct``_i + ``scores``_i ·
+    ``loadings``(u), where the scores are those of the two groups' weights and of the logit.
+    """
+
+    x: Array
+    corners: Array
+    values: Array
+    direct: Array
+    scores: Array
+    loadings: Array
+
+    @classmethod
+    def of(cls, groups: Sequence[Group], logit: Array, corners: Array) -> _Process:
+        x, change, weight = (
+            np.hstack(arrays) for arrays in zip(*((g.x, g.y[0], g.w) for g in groups), strict=True)
+        )
+        is_treated = np.arange(len(weight)) < len(groups[0].w)
+        ratios = odds(logit, x)
+        score = ratios / (1 + ratios)
+        treated, control = weight * is_treated, weight * ~is_treated * ratios * (ratios < TRIM_ODDS)
+        treated, control = treated / treated.sum(), control / control.sum()
+        sums = sums_below(x[1:], corners, (np.vstack([treated, control * x]) * change).T)
+        treated_mean, control_mean = sums[:, 0], sums[:, 1]
+        on_logit = sums[:, 1:] - np.outer(control_mean, x @ control)
+        information = weighted_gram(x, weight * score / (1 + ratios))
+        through_logit = solve_information(information, on_logit.T).T
+        return cls(
+            x=x[1:],
+            corners=corners,
+            values=treated_mean - control_mean,
+            direct=(treated - control) * change,
+            scores=np.vstack([treated, control, x * weight * (is_treated - score)]),
+            loadings=np.column_stack([-treated_mean, control_mean, -through_logit]),
+        )
+
+    def perturbed(self, units: Array, multipliers: Array) -> Array:
+        """Return corners × draws: these units' influence, each times its multipliers."""
+        scale = np.abs(self.direct).max() or 1.0  # single precision suffices, but has less range
+        direct = multipliers * (self.direct[units, None] / scale).astype(np.float32)
+        paths = sums_below(self.x[:, units], self.corners, direct)
+        paths *= scale
+        paths += self.loadings @ (self.scores[:, units] @ multipliers)
+        return paths
 
 
 def plot_null(

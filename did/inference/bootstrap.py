@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,11 +38,22 @@ class Bootstrap:
         scaled = scores * (1 / scale)
         scaled = sparse.csr_array(scaled) if sparse.issparse(scaled) else scaled
         total = np.zeros((self.draws, scores.shape[1]))
-        step = max(64, _BLOCK // self.draws)
+        step = self._step
         for start in track(range(0, scores.shape[0], step), "Bootstrap"):
             block = scaled[start : start + step].astype(np.float32)
             total += self.multipliers(block.shape[0], rng).T @ block
         return np.asarray(total * scale)
+
+    @property
+    def _step(self) -> int:
+        return max(64, _BLOCK // self.draws)
+
+    def in_blocks(self, n_clusters: int, steps: int) -> Iterator[tuple[int, Array]]:
+        """Yield the multipliers that ``perturb`` uses, each block with its first cluster."""
+        rng, starts = self.generator(), range(0, n_clusters, self._step)
+        for at in range(0, len(starts), steps):
+            sizes = [min(self._step, n_clusters - start) for start in starts[at : at + steps]]
+            yield starts[at], np.vstack([self.multipliers(size, rng) for size in sizes])
 
     def multipliers(self, clusters: int, rng: np.random.Generator) -> Array:
         shape = clusters, self.draws

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from did.numerics import Array
 from did.numerics.blocks import Blocks
 
 DRAWS = 499
+_WORTH_THREADS = 5_000  # outcomes
 _DISJOINT = "in the base period, no treated outcome lies within the comparison group's range"
 
 Estimator = Literal["cic", "distribution", "quantile"]
@@ -32,7 +32,14 @@ class Rows(NamedTuple):
     weights: Array
 
     def distribution(self, draws: Array) -> Distribution:
-        return Distribution.of(self.outcomes, draws.take(self.positions, axis=1) * self.weights)
+        order = np.argsort(self.outcomes)
+        weights = draws.take(self.positions[order], axis=1)
+        weights *= self.weights[order]
+        return Distribution.of_sorted(self.outcomes[order], weights)
+
+    @property
+    def key(self) -> bytes:
+        return b"".join(values.tobytes() for values in self)
 
 
 class FourGroups(NamedTuple):
@@ -110,10 +117,6 @@ class Reweightings:
     def blocks(self) -> Blocks:
         return Blocks(means=len(self.plan), masses=len(self.plan), quantiles=len(self.levels))
 
-    @cached_property
-    def _grid(self) -> Array:
-        return np.unique(self.data.y)
-
     def in_sample(self) -> Array:
         return np.asarray(self._parameters(np.ones((1, len(self.data))))[0])
 
@@ -127,7 +130,8 @@ class Reweightings:
             n_clusters=self.panel.n_clusters,
             default_draws=DRAWS,
             weights="exponential",
-            at_once=BLOCK_VALUES // max(data.y.size, n_weights) + 1,
+            at_once=BLOCK_VALUES // (4 * max(data.y.size, n_weights)) + 1,
+            shares_cores=data.y.size > _WORTH_THREADS,
         )
 
     def _refit(self, weights: Array) -> Array:
@@ -142,7 +146,8 @@ class Reweightings:
         sizes = [np.bincount(data.cohort, data.mass * weights, data.n_cohorts) for weights in draws]
         masses[:] = np.array(sizes)[:, self.plan.cohort]
         counterfactual = same_ranks if self.estimator == "cic" else parallel_cdfs
-        observed, imputed = Mixture(self._grid, len(draws)), Mixture(self._grid, len(draws))
+        observed, imputed = Mixture(), Mixture()
+        recent = _Recent(draws, most_values=2 * data.y.size)
         quantile_dids = np.zeros((len(draws), len(self.levels)))
         for cell, groups in four_groups(data, self.plan):
             if data.seen is not None:  # as for ATT(g,t), the treated of this pair of periods
@@ -150,7 +155,7 @@ class Reweightings:
                 masses[:, cell] = draws.take(positions, axis=1) @ data.mass[positions]
             if not self.usable[cell]:
                 continue
-            distributions = [group.distribution(draws) for group in groups]
+            distributions = [recent.distribution(group) for group in groups]
             treated, controls, treated_before, controls_before = distributions
             untreated = counterfactual(treated_before, controls, controls_before)
             means[:, cell] = treated.mean() - untreated.mean()
@@ -165,6 +170,23 @@ class Reweightings:
             effects = observed.quantiles(self.levels) - imputed.quantiles(self.levels)
         values[:, blocks["quantiles"]] = effects
         return values
+
+
+class _Recent:
+    """Remembers distributions, since cells share their base periods and comparison groups."""
+
+    def __init__(self, draws: Array, most_values: int) -> None:
+        self._draws, self._room, self._most_values = draws, most_values, most_values
+        self._known: dict[bytes, Distribution] = {}
+
+    def distribution(self, rows: Rows) -> Distribution:
+        key = rows.key
+        if key not in self._known:
+            if self._room < len(rows.outcomes):
+                self._known, self._room = {}, self._most_values
+            self._known[key] = rows.distribution(self._draws)
+            self._room -= len(rows.outcomes)
+        return self._known[key]
 
 
 def _quantile_did(distributions: list[Distribution], levels: Array) -> Array:

@@ -24,20 +24,27 @@ class Distribution(NamedTuple):
     @classmethod
     def of(cls, values: Array, weights: Array) -> Distribution:
         order = np.argsort(values)
+        return cls.of_sorted(values[order], weights.take(order, axis=1))
+
+    @classmethod
+    def of_sorted(cls, values: Array, weights: Array) -> Distribution:
         cdf = np.zeros((len(weights), len(values) + 1))
-        np.cumsum(weights.take(order, axis=1), axis=1, out=cdf[:, 1:])
-        return cls(values[order], cdf / cdf[:, -1:])
+        np.cumsum(weights, axis=1, out=cdf[:, 1:])
+        cdf /= cdf[:, -1:].copy()
+        return cls(values, cdf)
 
     def at(self, values: Array) -> Array:
         return self.cdf.take(self.values.searchsorted(values, side="right"), axis=1)
 
     def mean(self) -> Array:
-        return np.asarray(np.diff(self.cdf) @ self.values)
+        """Sum by parts, which reads the shares once."""
+        return np.asarray(self.values[-1] - self.cdf[:, 1:-1] @ np.diff(self.values))
 
     def quantiles(self, levels: Array) -> Array:
         """Return inf{y: F(y) ≥ level}, also where F is not monotone."""
-        first = [(self.cdf[:, 1:] >= level - SLACK).argmax(axis=1) for level in levels]
-        return np.asarray(self.values[np.transpose(first)])
+        highest = np.maximum.accumulate(self.cdf[:, 1:], axis=1)
+        first = np.array([shares.searchsorted(levels - SLACK) for shares in highest])
+        return np.asarray(self.values.take(first, mode="clip"))
 
 
 def _support(*distributions: Distribution) -> Array:
@@ -66,15 +73,23 @@ def parallel_cdfs(treated: Distribution, now: Distribution, before: Distribution
 
 
 class Mixture:
-    """A weighted sum of distributions whose values all lie on a grid."""
+    """A weighted sum of distributions. Those on one array of values are added up as they come."""
 
-    def __init__(self, grid: Array, rows: int) -> None:
-        self._grid, self._mass = grid, np.zeros((rows, len(grid)))
+    def __init__(self) -> None:
+        self._parts: dict[int, Distribution] = {}
 
     def add(self, part: Distribution, weight: Array) -> None:
-        values = np.unique(part.values)
-        shares = np.diff(part.at(values), prepend=0)
-        self._mass[:, self._grid.searchsorted(values)] += weight[:, None] * shares
+        weighted = weight[:, None] * part.cdf
+        if id(part.values) in self._parts:
+            weighted += self._parts[id(part.values)].cdf
+        self._parts[id(part.values)] = Distribution(part.values, weighted)
 
     def quantiles(self, levels: Array) -> Array:
-        return Distribution.of(self._grid, self._mass).quantiles(levels)
+        parts = self._parts.values()
+        values = np.concatenate([part.values for part in parts])
+        mixed = Distribution.of(values, np.hstack([np.diff(part.cdf) for part in parts]))
+        # Shares can be negative, so among equal values only the last has the true level.
+        is_last = np.append(mixed.values[1:] > mixed.values[:-1], True)
+        if not is_last.all():
+            mixed = Distribution(mixed.values[is_last], mixed.cdf[:, np.append(True, is_last)])
+        return mixed.quantiles(levels)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Literal
 
 import numpy as np
@@ -17,6 +17,8 @@ from did.numerics import Array
 from did.numerics.codes import crossed, is_nested
 from did.numerics.least_squares import LeastSquares, least_squares
 from did.numerics.matrices import ratio, shifted
+
+_ROWS_TO_REFUTE = 1000  # so few show, as a rule, that the places are not nested in clusters
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,8 +119,14 @@ class Projections:
             self.d = panel.cohorts.treated(panel.index)[:, panel.periods] * 1.0
         else:
             self.d = panel.laid_out(panel.treatment)
-        self.base = self._base()
+        self.y, self.d = np.ascontiguousarray(self.y), np.ascontiguousarray(self.d)
+        self.base = np.ascontiguousarray(self._base())
         self.controls = self._controls()
+        self._is_seen = np.isfinite(self.y)
+        self._is_complete = np.isfinite(sum(self.controls, self.base + self.weights), order="C")
+        before = shifted(self.d, 1)
+        self._enters, self._stays = (self.d == 1) & (before == 0), self.d == before
+        self._is_untreated = self.d == 0
         codes = crossed(panel.index.period, *(effect.codes for effect in panel.effects))
         # Each period, or each period of a region, has an effect of its own.
         self.place = panel.index.full(codes)[:, panel.periods]
@@ -161,11 +169,11 @@ class Projections:
 
     def _roles(self, events: Sequence[int]) -> tuple[Array, Array]:
         """Mark the unit-periods that enter treatment, and their clean controls."""
-        d, before, lags = self.d, shifted(self.d, 1), self.method.lags
-        enters, stays = (d == 1) & (before == 0), d == before
+        d, lags, enters, stays = self.d, self.method.lags, self._enters, self._stays
         if lags is None:
-            stays &= shifted(d, -max(*events, 0)) == 0
+            stays = stays & shifted(self._is_untreated, -max(*events, 0), False)
         else:
+            before = shifted(d, 1)
             back = range(2, min(lags + max(-min(events), 1), d.shape[1]) + 1)
             still = [shifted(d, k) == before for k in back]
             still += [shifted(d, -k) == d for k in range(1, max(events) + 1)]
@@ -175,24 +183,37 @@ class Projections:
             stays &= ~np.any(d == 1, axis=1, keepdims=True)
         return enters, stays
 
-    def rows(self, events: Sequence[int]) -> Rows:
-        change = np.mean([shifted(self.y, -event) for event in events], axis=0) - self.base
+    def _marks(self, events: Sequence[int]) -> tuple[Array, Array]:
+        """Mark the unit-periods that are in the regression, and those that enter treatment."""
         enters, stays = self._roles(events)
-        used = (enters | stays) & np.isfinite(sum(self.controls, change + self.weights))
-        unit, period = np.nonzero(used)
+        used = (enters | stays) & self._is_complete
+        for event in events:
+            used &= shifted(self._is_seen, -event, False)
+        return used, enters
+
+    def rows(self, events: Sequence[int]) -> Rows:
+        return self._rows(events, *self._marks(events))
+
+    def _rows(self, events: Sequence[int], used: Array, enters: Array) -> Rows:
+        flat = np.flatnonzero(used)
+        unit, period = np.divmod(flat, used.shape[1])
+        change = reduce(np.add, (self.y.take(flat + event) for event in events)) / len(events)
         return Rows(
             unit=unit,
             period=period,
-            place=crossed(self.place[used]),
-            enters=enters[used],
-            weights=self.weights[used],
-            controls=[control[used] for control in self.controls],
-            change=change[used],
+            place=crossed(self.place[unit, period]),
+            enters=enters.take(flat),
+            weights=self.weights[unit, period],
+            controls=[control[unit, period] for control in self.controls],
+            change=change - self.base.take(flat),
         )
 
     def fit(self, events: Sequence[int]) -> Projection | None:
         """Regress the mean change to these event times, or return None if that cannot be done."""
-        rows = self.rows(events)
+        used, enters = self._marks(events)
+        # Without controls, a period that nobody enters in counts only in the degrees of freedom.
+        matters = used if self.controls else used & (used & enters).any(axis=0)
+        rows = self._rows(events, matters, enters)
         if not len(rows.unit):
             return None
         unit, place, weights = rows.unit, rows.place, rows.weights
@@ -204,13 +225,14 @@ class Projections:
             weights = weights / np.where(is_compared, 1 - rows.share, 1)
         columns = [*rows.controls, treated]
         regression, outcome = _regress_within(place, columns, rows.change, weights)
-        factor = self._small_sample_factor(regression, unit, place)
+        units = np.asarray(used.any(axis=1))
+        factor = self._small_sample_factor(int(regression.kept.sum()), used, units, rows)
         if not (mass and regression.kept[-1]) or np.isnan(factor):
             return None
         may_be_exact = max(events) < 0 and self.controls
         if may_be_exact and np.std(regression.residuals / weights**0.5) <= 1e-9 * np.std(outcome):
             return None  # the lagged outcomes fit this lead by construction
-        self.units_used[unit] = True
+        self.units_used |= units
         by_row = regression.influence()[:, -1]
         coefficients = np.full(len(columns), np.nan)
         coefficients[regression.kept] = regression.coefficients
@@ -242,12 +264,20 @@ class Projections:
         slopes = np.nan_to_num(regression.slopes[len(self.panel.covariates) :])
         return np.asarray(weights - sum(b * lag for b, lag in zip(slopes, lags, strict=True)))
 
-    def _small_sample_factor(self, regression: LeastSquares, unit: Array, place: Array) -> float:
+    def _small_sample_factor(self, n_slopes: int, used: Array, units: Array, rows: Rows) -> float:
         """As in reghdfe, effects that lie within clusters cost no degree of freedom."""
-        clusters = self.panel.index.full(np.asarray(self.panel.clusters[0].codes))[unit, 0]
-        n_effects = 1 if is_nested(place, clusters) else place.max() + 1
-        n_parameters = regression.kept.sum() + n_effects
-        return clustered_factor(len(unit), n_parameters, len(np.unique(clusters)))
+        cluster = self.panel.index.full(np.asarray(self.panel.clusters[0].codes))[:, 0]
+        some = slice(_ROWS_TO_REFUTE)
+        if is_nested(rows.place[some], cluster[rows.unit[some]]) and is_nested(
+            self.place[used], cluster[np.nonzero(used)[0]]
+        ):
+            n_effects = 1
+        elif self.panel.effects:
+            n_effects = int(np.count_nonzero(np.bincount(self.place[used])))
+        else:
+            n_effects = int(np.count_nonzero(used.any(axis=0)))
+        n_clusters = np.count_nonzero(np.bincount(cluster[units]))
+        return clustered_factor(int(np.count_nonzero(used)), n_slopes + n_effects, int(n_clusters))
 
     def sample(self) -> Panel:
         """Return the rows that had a part, with notes on those that had less than a full one."""

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from did.inference.influence import Summed
 from did.inference.variances.base import Variance
 from did.inference.variances.replicates import replicates_in_words
 from did.numerics import Array
+from did.numerics.threads import streamed_on_all_cores
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +35,7 @@ class Redraws:
     column, n_clusters : the clusters' column, and how many of them the sample has.
     default_draws : the number of draws unless ``bootstrap=`` is given.
     at_once : how many draws ``refit`` takes in one call.
+    shares_cores : whether those calls spend their time in NumPy, and so gain from threads.
     is_usable : whether to keep a draw of counts, or to draw it again.
     ddof : the divisor is the number of draws less this.
     df, caveats : the degrees of freedom of intervals and tests, and notes for the summary.
@@ -46,6 +48,7 @@ class Redraws:
     default_draws: int
     weights: Literal["counts", "exponential"] = "counts"
     at_once: int = 1
+    shares_cores: bool = False
     is_usable: Callable[[Array], bool] | None = None
     ddof: int = 1
     df: float = np.inf
@@ -77,11 +80,13 @@ class Resampling(Variance):
     def measure(self, evidence: Resampled) -> Uncertainty:
         redraws = evidence.redraws()
         draws = self.draws or redraws.default_draws
-        batches = []
-        for weights in self._weights(redraws, draws):
+
+        def refit(weights: Array) -> Array:
             with progress.shown(False):
-                batches.append(redraws.refit(weights))
-        replicates = np.vstack(batches)
+                return redraws.refit(weights)
+
+        each: Any = streamed_on_all_cores if redraws.shares_cores else map
+        replicates = np.vstack(list(each(refit, self._weights(redraws, draws))))
         root = _scaled_deviations(replicates, redraws.ddof)
         return Uncertainty(
             Sampling(Summed(root), redraws.n_clusters, redraws.df, redraws.df),
