@@ -20,25 +20,31 @@ import numpy as np
 import pandas as pd
 
 PERIODS = 10
+UNITS_IN_A_FILE = 5_000_000
 WORKLOADS = {
     "att_gt": ("att_gt", "y ~ 1 | id + t | cohort=g"),
     "doubly_robust": ("att_gt", "y ~ 1 + x | id + t | cohort=g"),
     **{name: (name, "y ~ 1 | id + t | cohort=g") for name in ("imputation", "two_stage", "twfe")},
     "did_l": ("did_l", "y ~ 1 | id + t | cohort=g"),
+    "cross_sections": ("imputation", "y ~ 1 + x | state + t | cohort=g, panel=False"),
 }
 
 
 def write(folder, rows):
-    """One file per period, with the units in another order in each. The effect is 1."""
+    """Files of one period each, with the units in another order in each. The effect is 1."""
     rng, units = np.random.default_rng(0), rows // PERIODS
-    cohort, x = rng.choice([0, 3, 4, 6, 7, 9], units), rng.normal(size=units)
     folder.mkdir(parents=True)
-    for period in range(1, PERIODS + 1):
-        unit = rng.permutation(units)
-        g, own = cohort[unit], x[unit]
-        y = own + period / 10 + ((g > 0) & (period >= g)) + rng.normal(size=units)
-        frame = pd.DataFrame({"id": unit, "t": period, "g": g, "x": own, "y": y})
-        frame.to_parquet(folder / f"{period}.parquet")
+    for first in range(0, units, UNITS_IN_A_FILE):
+        size = min(UNITS_IN_A_FILE, units - first)
+        state, x = rng.integers(48, size=size, dtype=np.int8), rng.normal(size=size)
+        for period in range(1, PERIODS + 1):
+            unit = rng.permutation(size)
+            g, level = np.array([0, 3, 4, 6, 7, 9])[state[unit] % 6], x[unit]
+            y = level + period / 10 + ((g > 0) & (period >= g)) + rng.normal(size=size)
+            frame = pd.DataFrame({"id": first + unit, "t": period, "g": g, "x": level, "y": y})
+            frame.assign(state=state[unit]).to_parquet(
+                folder / f"{period}-{first}.parquet", use_dictionary=["t", "g", "state"]
+            )
 
 
 def spark_frame(folder):
@@ -61,7 +67,7 @@ def ours(data, workload):
     def watched(add):
         def watch(self, work, *arguments, **keywords):
             began, log = time.perf_counter(), add(self, work, *arguments, **keywords)
-            passes.append((began, len(pickle.dumps(work)) + len(pickle.dumps(log))))
+            passes.append((began, len(pickle.dumps((work, log)))))
             return log
 
         return watch
