@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -13,6 +14,7 @@ from did.numerics import Array
 
 COLUMNS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
 GAUSSIAN_DRAWS = 10_000
+_VALUES_AT_ONCE = 2**20
 _CACHED_ROWS = 128
 
 
@@ -97,16 +99,22 @@ def band_critical_value(estimates: Estimates, rows: Array, alpha: float, seed: i
 
 
 def largest_gaussian(correlation: Array, seed: int) -> Array:
-    draws = gaussian_draws(correlation, seed)
-    return np.abs(draws, out=draws).max(axis=0)
+    blocks = _gaussian_blocks(correlation, seed)
+    return np.concatenate([np.abs(draws, out=draws).max(axis=0) for draws in blocks])
 
 
 def gaussian_draws(correlation: Array, seed: int) -> Array:
+    return np.hstack(list(_gaussian_blocks(correlation, seed)))
+
+
+def _gaussian_blocks(correlation: Array, seed: int) -> Iterator[Array]:
+    """Yield rows × some of the draws."""
     # The symmetric root is unique, so rounding in the data cannot reshuffle the draws.
     eigenvalues, vectors = np.linalg.eigh(correlation)
     root = (vectors * np.sqrt(np.where(eigenvalues > 1e-12, eigenvalues, 0))) @ vectors.T
-    normals = _normals if len(root) <= _CACHED_ROWS else _normals.__wrapped__
-    return np.asarray(root @ normals(len(root), seed))
+    normals = (_normals if len(root) <= _CACHED_ROWS else _normals.__wrapped__)(len(root), seed)
+    for block in np.array_split(normals, normals.size // _VALUES_AT_ONCE + 1, axis=1):
+        yield root @ block
 
 
 @lru_cache(maxsize=4)

@@ -13,6 +13,7 @@ from did.numerics.threads import on_all_cores
 
 _BLOCK = 2**16
 _LARGEST_CODE = 2**62
+_FEW_VALUES = 256
 _SPARSEST = 4  # possible cells per row, up to which a table of them all beats hashing
 
 Digits = tuple[Array, int, int]  # whole numbers, the least of them, and the size of their range
@@ -42,7 +43,11 @@ def _digits(key: Array | pd.Series) -> Digits:
         values = np.asarray(key)
         low, high = int(values.min()), int(values.max())
         if high - low < len(values) and high < _LARGEST_CODE:
-            return values, low, high - low + 1
+            digits = values, low, high - low + 1
+            if digits[2] <= _FEW_VALUES:
+                return digits
+            codes, size = _numbered([digits])  # squares and dates leave most of their range empty
+            return codes, 0, size
     codes, labels = pd.factorize(key)
     return codes, -1, len(labels) + 1
 

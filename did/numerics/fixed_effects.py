@@ -19,7 +19,7 @@ from did.numerics.collinearity import independent_columns
 from did.numerics.layout import Part, Rows
 from did.numerics.matrices import assemble, dense, placed, ratio
 from did.numerics.semidefinite import Direct, Iterative, solver
-from did.numerics.unexpanded import LessProduct
+from did.numerics.unexpanded import LessProduct, Side
 from did.progress import track
 
 _ROUNDING = 1e-14  # of a sum of squares, below which what is left of a column is nothing
@@ -147,10 +147,7 @@ class CoefficientLoading:
 
 
 class _Effects(NamedTuple):
-    """The effects, their cross-products with the slots and with themselves, and their solver."""
-
-    matrix: Matrix
-    by_slot: LessProduct
+    side: Side
     gram: Matrix
     solver: Direct | Iterative
 
@@ -205,8 +202,9 @@ class Within:
 
     def solve(self, effects: Matrix, slot_regressors: Matrix) -> Solution:
         """Regress the outcome on the effects, the covariates and the slot regressors."""
-        inverse, cross, on_effects = self._regress_on_effects(effects, slot_regressors)
-        gram, target, sizes = self._normal_equations(slot_regressors)
+        regressors = Side.of(self.slot_gram, slot_regressors)
+        inverse, cross, on_effects = self._regress_on_effects(effects, regressors)
+        gram, target, sizes = self._normal_equations(regressors)
         # Frisch, Waugh and Lovell: partial the effects out of both sides.
         gram -= cross.T @ on_effects.regressors
         kept, bread, free = invert(gram, sizes)
@@ -228,19 +226,17 @@ class Within:
         )
 
     def _regress_on_effects(
-        self, effects: Matrix, slot_regressors: Matrix
+        self, effects: Matrix, regressors: Side
     ) -> tuple[Direct | Iterative, Array, _Levels]:
         """Return the effects' solver, their cross-products with the regressors, and the levels."""
-        if (
-            self._solved is None or self._solved.matrix is not effects
-        ):  # regressions often share them
-            by_slot = self.slot_gram.by_columns_of(effects)
-            gram = by_slot.written_out(effects)
-            sizes = (effects * effects).T @ self.slot_weights
-            self._solved = _Effects(effects, by_slot, gram, solver(gram, sizes))
-        _, by_slot, effects_gram, inverse = self._solved
+        # The regressions on one set of rows mostly share their effects.
+        if self._solved is None or self._solved.side.columns is not effects:
+            side = Side.of(self.slot_gram, effects)
+            gram, sizes = side.cross(side), (effects * effects).T @ self.slot_weights
+            self._solved = _Effects(side, gram, solver(gram, sizes))
+        side, effects_gram, inverse = self._solved
         with_covariates, with_outcome = _covariates_and_outcome(effects.T @ self.slot_sums)
-        cross = np.hstack([with_covariates, dense(by_slot.written_out(slot_regressors))])
+        cross = np.hstack([with_covariates, dense(side.cross(regressors))])
         # What a solve does not give back of a random vector is undetermined.
         probe = np.random.default_rng(0).uniform(1, 2, effects.shape[1])
         solved = inverse @ np.column_stack([cross, with_outcome, effects_gram @ probe])
@@ -249,12 +245,12 @@ class Within:
         levels = _Levels(regressors=of_regressors, outcome=of_outcome, free=probe - of_probe)
         return inverse, cross, levels
 
-    def _normal_equations(self, slot_regressors: Matrix) -> tuple[Array, Array, Array]:
+    def _normal_equations(self, regressors: Side) -> tuple[Array, Array, Array]:
         """Return X′X and X′y net of unit effects, and the sizes by which collinearity is judged."""
+        slot_regressors = regressors.columns
         among_covariates, covariate_target = _covariates_and_outcome(self._gram)
         between, slot_target = _covariates_and_outcome(slot_regressors.T @ self.slot_sums)
-        by_slot = self.slot_gram.by_columns_of(slot_regressors)
-        among_slots = dense(by_slot.written_out(slot_regressors))
+        among_slots = dense(regressors.cross(regressors))
         gram = np.block([[among_covariates, between.T], [between, among_slots]])
         covariate_sizes = np.maximum(np.diag(among_covariates), _ROUNDING * self._raw_sizes)
         slot_sizes = (slot_regressors * slot_regressors).T @ self.slot_weights

@@ -33,8 +33,12 @@ def assemble(entries: Iterable[tuple[Array, Array, Array]], shape: tuple[int, in
     triples = [[part.ravel() for part in np.broadcast_arrays(*entry)] for entry in entries]
     if not triples:
         return sparse.csr_array(shape)
-    rows, columns, values = (np.concatenate(parts) for parts in zip(*triples, strict=True))
-    return sparse.csr_array((values.astype(float, copy=False), (rows, columns)), shape=shape)
+    index = np.int32 if max(shape) < 2**31 else np.int64
+    rows, columns, values = (
+        np.concatenate(parts, dtype=kind, casting="unsafe")
+        for parts, kind in zip(zip(*triples, strict=True), (index, index, float), strict=True)
+    )
+    return sparse.csr_array((values, (rows, columns)), shape=shape)
 
 
 def placed(block: Matrix, rows: Array, columns: Array) -> tuple[Array, Array, Array]:

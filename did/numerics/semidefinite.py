@@ -13,6 +13,7 @@ from scipy import sparse
 from did.errors import DidError
 from did.numerics import Array, Matrix
 from did.numerics.matrices import dense, ratio
+from did.numerics.threads import n_cores, on_all_cores
 
 MAX_DIRECT = 1500
 _PIVOT = 1e-10
@@ -43,6 +44,10 @@ class Iterative:
     rank = None
 
     def __matmul__(self, right: Array) -> Array:
+        shares = np.array_split(right, max(min(n_cores(), right.shape[1]), 1), axis=1)
+        return np.hstack(on_all_cores(self._solve, shares))
+
+    def _solve(self, right: Array) -> Array:
         residual = self.scale[:, None] * right
         solution, direction = np.zeros(right.shape), residual.copy()
         size = _dots(residual, residual)

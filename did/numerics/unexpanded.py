@@ -45,21 +45,27 @@ class LessProduct:
         whole = self.whole @ matrix
         return LessProduct(whole, self.left, self.right @ matrix) if self.left.shape[0] else whole
 
-    def by_columns_of(self, matrix: Matrix) -> LessProduct:
-        """Return matrix′ · this."""
-        left = self.left @ matrix if self.left.shape[0] else sparse.csr_array((0, matrix.shape[1]))
-        return LessProduct(matrix.T @ self.whole, left.tocsc(), self.right)
 
-    def written_out(self, matrix: Matrix) -> Matrix:
-        """Return this · matrix, which must be small enough, as a sparse matrix."""
-        whole = self.whole @ matrix
-        if not self.left.shape[0]:
+@dataclass(frozen=True)
+class Side:
+    """Some sparse columns A as one side of A′ G B, for a symmetric ``LessProduct`` G."""
+
+    columns: Matrix
+    by_whole: Matrix
+    by_factor: Matrix | None
+
+    @classmethod
+    def of(cls, gram: LessProduct, columns: Matrix) -> Side:
+        by_factor = gram.right @ columns if gram.right.shape[0] else None
+        if by_factor is not None and by_factor.nnz > _DENSE_SHARE * np.prod(by_factor.shape):
+            by_factor = dense(by_factor)
+        return cls(columns, gram.whole @ columns, by_factor)
+
+    def cross(self, other: Side) -> Matrix:
+        whole = self.columns.T @ other.by_whole
+        if self.by_factor is None:
             return whole
-        left, right = self.left, self.right @ matrix
-        if right.nnz > _DENSE_SHARE * np.prod(right.shape):
-            left = dense(left) if left.nnz > _DENSE_SHARE * np.prod(left.shape) else left
-            return whole - sparse.csr_array(left.T @ dense(right))
-        return whole - left.T @ right
+        return whole - sparse.csr_array(self.by_factor.T @ other.by_factor)
 
 
 @dataclass(frozen=True)

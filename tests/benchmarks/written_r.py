@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import did
-from did.interop.r.writing import OTHER_ERRORS
+from did.interop.r.writing import MAY_FAIL, OTHER_ERRORS
 
 OPTIONS = {
     "att_gt": {
@@ -189,7 +189,10 @@ def main():
             try:
                 result = did.fit(formula, frame, method, **options)
                 outcome = "refused"
-                (folder / f"{seed}.R").write_text(result.to_r(), encoding="utf-8")
+                code = result.to_r()
+                if MAY_FAIL in code:
+                    raise did.DidError(code)
+                (folder / f"{seed}.R").write_text(code, encoding="utf-8")
             except did.DidError:
                 counts[outcome] += 1
                 continue

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -30,6 +31,7 @@ from did.inference.influence import Recomputed
 from did.numerics import Array, Matrix, across
 from did.numerics.codes import crossed, group_members
 from did.numerics.matrices import dense
+from did.numerics.threads import streamed_on_all_cores
 from did.progress import track
 
 BLOCK_VALUES = 2**23  # combinations × observations held at once
@@ -229,8 +231,13 @@ class AdjustedInfluence(Recomputed):
     def blocks(self, gradient: Matrix) -> Iterator[tuple[Array, Array | None]]:
         rows = sparse.csr_array(gradient)
         chunk_size = min(max(BLOCK_VALUES // rows.shape[1], 1024), PIECE)
-        for chunk in self.data.chunks(chunk_size):
-            yield self._influence(chunk, rows), chunk.cluster
+
+        def block(chunk: Observations) -> tuple[Array, Array | None]:
+            return self._influence(chunk, rows), chunk.cluster
+
+        chunks = list(self.data.chunks(chunk_size))
+        each: Any = streamed_on_all_cores if len(chunks) > 1 else map
+        yield from each(block, track(chunks, "Standard errors"))
 
     def _influence(self, chunk: Observations, gradient: Matrix) -> Array:
         """Return combinations × the chunk's observations."""
@@ -241,6 +248,8 @@ class AdjustedInfluence(Recomputed):
             on_sizes = dense(gradient[parameters["masses"]])
             total = on_sizes.T.take(chunk.cohort, axis=1) * chunk.mass
         for comparison, fit in track(self.fits, "Standard errors"):
+            if not chunk.may_hold(comparison):
+                continue
             rows = comparison.cells
             if self.by_pair:
                 rows = np.concatenate([rows, parameters.start("masses") + rows])

@@ -71,6 +71,12 @@ class Observations:
             }
             yield replace(self, start=start, **arrays)
 
+    def may_hold(self, comparison: Comparison) -> bool:
+        """A chunk of rows lies within a few periods, which most comparisons do not use."""
+        first, last = self.key[0] // self.n_cohorts, self.key[-1] // self.n_cohorts
+        periods = comparison.periods[0], comparison.bases[0]
+        return self.is_paired or any(first <= period <= last for period in periods)
+
     def groups(self, comparison: Comparison) -> list[tuple[slice, Group]]:
         """Return the comparison's groups in the order that ``two_by_two`` takes them."""
         if self.is_paired:

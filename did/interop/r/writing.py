@@ -39,6 +39,7 @@ _RESERVED = re.compile(
     r"|NA(_(integer|real|complex|character)_)?|\.\.[.\d]\d*"
 )
 
+MAY_FAIL = "# R may stop or differ, unless you first"
 OTHER_ERRORS = "# The standard errors will differ from ours:"
 FIXEST_VCOVS = ("cluster", "hetero", "iid")
 
@@ -137,10 +138,14 @@ def _fixed_effect(term: FixedEffect) -> str:
     return f"{levels}[{quote(term.slope)}]" if term.slope else levels
 
 
+def first_stage_cautions(call: Call) -> list[str]:
+    steps = [f"drop the rows with no {c}" for c in call.clusters if c in call.stored.incomplete]
+    if "collinear" in call.note_kinds:
+        steps.append("leave out the collinear covariates")
+    return [f"{MAY_FAIL} {step}" for step in steps]
+
+
 def first_stage_formula(call: Call) -> Code:
-    require("collinear" not in call.note_kinds, "first leave out the collinear covariates")
-    for cluster in call.stored.incomplete.intersection(call.clusters):
-        raise DidError(f"first drop the rows with no {cluster}")
     require_syntactic(outcome_name(call), *call.clusters)
     return Code(f"~ {covariates(call) or 0} | {fixed_effects(call)}")
 

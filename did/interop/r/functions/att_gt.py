@@ -18,6 +18,7 @@ from did.interop.r.arguments import chosen, listed, refusing, terms_of
 from did.interop.r.layout import number
 from did.interop.r.writing import (
     FRAME,
+    MAY_FAIL,
     OTHER_ERRORS,
     Code,
     cohort_column,
@@ -124,6 +125,9 @@ def write(call: Call) -> list[str]:
         est_method=call["estimator"],
         base_period=call["base"],
     )
+    # R stops at a cohort that only such units had.
+    if {"uncertain cohort", "unbalanced"} <= call.note_kinds:
+        lines.append(f"{MAY_FAIL} drop the units that lack a period")
     is_pooled = not call["panel"] or (call["unbalanced"] == "pooled" and not call.is_balanced)
     if is_pooled and spec.covariates and call["estimator"] == "dr":
         lines.append(f"{OTHER_ERRORS} DRDID 1.3 has a wrong sign for cross-sections")
@@ -143,9 +147,6 @@ def _require_writable(call: Call) -> None:
         f"R's did has nothing like control={call['control']!r}",
     )
     require_defaults(call, "R's did", sizes="cohort")
-    # R stops at a cohort that only such units had.
-    is_stray = {"uncertain cohort", "unbalanced"} <= call.note_kinds
-    require(not is_stray, "first drop the units that lack a period")
     require(
         min(call.cohorts, default=1) > 0, "R's did needs positive cohorts; first shift the periods"
     )

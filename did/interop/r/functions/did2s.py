@@ -17,6 +17,7 @@ from did.interop.r.writing import (
     FRAME,
     Code,
     event_column,
+    first_stage_cautions,
     first_stage_formula,
     function_call,
     quote,
@@ -108,7 +109,11 @@ def write(call: Call) -> list[str]:
         lines += event_column(call)
         omitted = ", ref = Inf" if call.has_never_treated else ""
         lines.append(_fit(call, treatment, second_stage=f"i({EVENT}{omitted})"))
-    return ["library(fixest)", *dict.fromkeys(lines)]  # the cohorts are made once
+    return [
+        "library(fixest)",
+        *first_stage_cautions(call),
+        *dict.fromkeys(lines),
+    ]  # the cohorts are made once
 
 
 def _fit(call: Call, treatment: str, second_stage: str) -> str:

@@ -21,6 +21,7 @@ from did.interop.r.writing import (
     FRAME,
     OTHER_ERRORS,
     cohort_column,
+    first_stage_cautions,
     first_stage_formula,
     function_call,
 )
@@ -119,7 +120,13 @@ def write(call: Call) -> list[str]:
         cluster_var=call.clusters[0],
     )
     leads = [event if event % 1 else int(event) for event in call.events if event < 0]
-    return ["library(fixest)", *lines, fit(), fit(horizon=True, pretrends=leads or None)]
+    return [
+        "library(fixest)",
+        *first_stage_cautions(call),
+        *lines,
+        fit(),
+        fit(horizon=True, pretrends=leads or None),
+    ]
 
 
 def lay_out(call: Call, result: Result) -> Page:
