@@ -35,11 +35,13 @@ class Summing:
 
     Unless they are ``exact``, they describe an approximation that serves for the loadings, and
     the deletions come from refits. Those that are ``quick`` cost no more than a few fits.
+    ``on_partitions`` says that ``gather`` reduces through ``numerics.across``.
     """
 
     gather: Callable[[Strands], ClusterSums]
     exact: bool = True
     quick: bool = True
+    on_partitions: bool = False
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from did.data.panel import Panel
-from did.engines.base import Fit, Method
+from did.engines.base import Fit, Method, Summing
 from did.engines.linear import LinearModel
 from did.engines.refits import lined_up, refits
 from did.engines.strands import Strands
@@ -18,7 +18,7 @@ from did.inference.deletions import Clusters, LeaveOut
 from did.inference.estimation import Estimation
 from did.inference.sums import Deletions
 from did.inference.working_model import StrandPaths
-from did.numerics import Array
+from did.numerics import Array, across
 from did.numerics.matrices import indicator, ratio
 
 MAX_DELETED_CELLS = 2**27  # a gigabyte
@@ -38,8 +38,15 @@ class Deleting:
         return Strands.of(self.fit.panel)
 
     @property
+    def summing(self) -> Summing | None:
+        summing = self.fit.summing
+        return (
+            summing if summing and (summing.on_partitions or not across.is_partitioned()) else None
+        )
+
+    @property
     def needs_refits(self) -> bool:
-        return self.fit.summing is None or not self.fit.summing.exact
+        return self.summing is None or not self.summing.exact
 
     @cached_property
     def refitted(self) -> list[Estimation | None]:
@@ -63,7 +70,7 @@ class Deleting:
         return self._n_cells * self.fit.panel.n_clusters > MAX_DELETED_CELLS
 
     def leave_out(self, with_paths: bool) -> LeaveOut:
-        vcov, summing = self.method.vcov, self.fit.summing
+        vcov, summing = self.method.vcov, self.summing
         if len(self.fit.panel.clusters) > 1:
             raise DidError(f"vcov={vcov!r} clusters on one column.")
         if with_paths and not self.has_whole_clusters:
@@ -137,10 +144,10 @@ def strand_totals(panel: Panel, strands: Strands, values: Array) -> Array:
     if index.is_grid and strands.of_rows.shape[1] == 1:
         by_unit = np.broadcast_to(values, (len(index.units), values.shape[1]))
         totals = indicator(strands.of_rows[:, 0], len(strands)).T @ by_unit
-        return np.broadcast_to(totals, (len(strands), n_periods))
+        return np.broadcast_to(across.total(totals), (len(strands), n_periods))
     cell = index.full(strands.of_rows * n_periods + index.period).ravel()
     totals = np.bincount(cell, index.full(values).ravel(), len(strands) * n_periods)
-    return totals.reshape(-1, n_periods)
+    return across.total(totals).reshape(-1, n_periods)
 
 
 def _changes_composition(panel: Panel, strands: Strands) -> bool:
@@ -157,7 +164,7 @@ def _net_outcome(panel: Panel, strands: Strands, anticipation: float) -> Array:
     dates, date = np.unique(strands.change, return_inverse=True)
     key = date[strands.of_rows]
     covariates = list(panel.covariates.values())
-    if not all(np.isfinite(panel.on_rows(values)).all() for values in covariates):
+    if not across.everywhere([np.isfinite(panel.on_rows(values)).all() for values in covariates]):
         covariates = []  # a method that keeps such rows has its own way to use them
     model = LinearModel.of(panel, [key], covariates)
     within = model.within(model.time < dates[model.pieces.by_slot(key)] - anticipation)

@@ -8,7 +8,7 @@ import numpy as np
 
 from did.data.collapse import Collapse
 from did.data.panel import Panel
-from did.numerics import Array
+from did.numerics import Array, across
 from did.numerics.codes import renumber
 
 
@@ -36,7 +36,7 @@ class Strands:
         if index.is_grid and pairs.shape[1] == 1:
             used = index.of_units(panel.rows_by_unit > 0)
         of_rows = np.zeros(pairs.shape, dtype=np.intp)
-        of_rows[used], distinct = renumber(pairs[used])
+        of_rows[used], distinct = across.renumber(pairs[used])
         cluster, cluster_codes = renumber(distinct // len(changes))
         return cls(of_rows, cluster, changes[distinct % len(changes)], cluster_codes)
 
@@ -54,9 +54,10 @@ def _histories(panel: Panel) -> tuple[Array, Array]:
         dates = panel.cohorts.dates
         return panel.cohorts.code, np.where(dates > panel.span[0], dates, np.inf)
     dates, date = np.unique(first_changes(panel)[0], return_inverse=True)
+    date, dates = across.numbered(date, dates)
     if panel.design.cohorts is None:
         return date, dates
-    history, pairs = renumber(panel.cohorts.code * len(dates) + date)
+    history, pairs = across.renumber(panel.cohorts.code * len(dates) + date)
     return history, dates[pairs % len(dates)]
 
 

@@ -50,10 +50,11 @@ def with_thinness(fit: Fit, deleting: Deleting) -> Fit:
     if deleting.is_too_large:
         remedy = f"{COARSER}, and refit with vcov='moderated'."
         return replace(fit, panel=panel.noting(Note(THIN, f"{_TOO_CONFIDENT} {remedy}")))
-    is_quick = fit.summing is not None and fit.summing.exact and fit.summing.quick
+    summing = deleting.summing
+    is_quick = summing is not None and summing.exact and summing.quick
     is_pooled = Offer.RESAMPLING in method.variance.needs  # and so has other cells than its sums
     if not is_quick or is_pooled or weights.size > MAX_STRAND_PERIODS:
-        is_linear = fit.summing is not None or (is_pooled and Offer.CLUSTER_SUMS in method.offers)
+        is_linear = summing is not None or (is_pooled and Offer.CLUSTER_SUMS in method.offers)
         vcov = "moderated" if is_linear else "jackknife"
         return fit if vcov == method.vcov else replace(fit, panel=panel.noting(_refit_with(vcov)))
     opinion = ModeratedOpinion(deleting.leave_out(with_paths=True))
@@ -77,7 +78,9 @@ def _without_opinion(fit: Fit) -> Fit:
 
 
 def with_thinness_on_partitions(fit: Fit) -> Fit:
-    """Partitions keep no sums by cluster, so judge by the counts that they have added up."""
+    """A default fit on partitions keeps no sums by cluster, so judge by the counts that they have
+    added up.
+    """
     panel = fit.panel
     has_thin_rows = fit.model is not None and _fewest_treated(fit.model) < ENOUGH_IN_A_ROW
     on_smaller_side = panel.n_clusters / 2
@@ -87,6 +90,8 @@ def with_thinness_on_partitions(fit: Fit) -> Fit:
     if on_smaller_side >= ENOUGH_ON_A_SIDE and not has_thin_rows:
         return fit
     remedy = "Fit a table in memory, such as the clusters' means by period, with vcov='moderated'."
+    if fit.summing and fit.summing.on_partitions and not panel.clusters[0].is_unit:
+        remedy = "Refit with vcov='moderated'."
     return replace(fit, panel=fit.panel.noting(Note(THIN, f"{_TOO_CONFIDENT} {remedy}")))
 
 

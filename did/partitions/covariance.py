@@ -10,10 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from did.data.panel import Panel
+from did.engines import fitting
 from did.engines.base import Fit, Method
-from did.engines.fitting import fitted_on_partitions
 from did.inference.estimates import Estimates, Sampling
 from did.inference.estimation import OtherSampling
+from did.inference.evidence import Offer
 from did.inference.influence import (
     Influence,
     KnownCovariance,
@@ -29,11 +30,15 @@ MAX_CLUSTER_SUMS = 20_000_000
 
 def fitted(method: Method, panel: Panel) -> Fit:
     """Fit one partition, with the sampling error of all of them."""
+    if Offer.REFITS in method.variance.needs:  # all partitions get the clusters' sums, or refit
+        if panel.clusters[0].is_unit:
+            raise refusal(f"vcov={method.vcov!r} on single units", "Cluster on larger groups")
+        return fitting.fitted(method, panel)
     n_draws = method.variance.draws
     if n_draws and panel.clusters[0].is_unit:  # only shared clusters may share their multipliers
         salt = zlib.crc32(str(panel.index.units[0]).encode())
         method = replace(method, seed=method.seed + salt)
-    return fitted_on_partitions(method, panel, partial(summed, n_draws=n_draws))
+    return fitting.fitted_on_partitions(method, panel, partial(summed, n_draws=n_draws))
 
 
 def summed(fit: Fit, n_draws: int | None) -> Fit:

@@ -105,6 +105,41 @@ def test_degenerate_panels_give_the_same_result_or_error(method):
         np.testing.assert_allclose(ours[1], numbers, atol=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("vcov", "gaps", "by"),
+    [
+        ("moderated", True, "id"),
+        pytest.param("moderated", False, "cluster", marks=pytest.mark.slow),
+        pytest.param("jackknife", True, "g", marks=pytest.mark.slow),
+    ],
+)
+@pytest.mark.parametrize(
+    ("method", "formula"),
+    [
+        ("att_gt", FORMULA),
+        ("imputation", "y ~ d + v | id + year"),
+        ("imputation", "y ~ switch | id + year"),
+        ("two_stage", "y ~ d | id + year + region^year"),
+        ("twfe", "y ~ d + v | id + year"),
+    ],
+)
+def test_sums_by_cluster_add_up_over_partitions(method, formula, vcov, gaps, by):
+    frame, options = register(gaps=gaps), FULL | {"vcov": vcov}
+    ours = InProcess(frame, 3, by).fit(formula, method, **options)
+    assert_equal_results(ours, did.fit(formula, frame, method, **options))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "formula"), [("att_gt", "y ~ d + x"), ("did_l", "y ~ switch")])
+def test_other_jackknives_refit_on_the_partitions(method, formula):
+    frame, formula = register(), f"{formula} | id + year"
+    options = {"cluster": "region", "vcov": "jackknife"}
+    ours = InProcess(frame, 2).fit(formula, method, **options)
+    assert_equal_results(ours, did.fit(formula, frame, method, **options), text=False)
+    with pytest.raises(did.DidError, match="Use vcov='jackknife'"):
+        InProcess(frame, 2).fit(formula, method, cluster="region", vcov="moderated")
+
+
 @pytest.mark.parametrize("cluster", [None, "cluster"])
 @pytest.mark.parametrize("method", supported_methods())
 def test_subgroups(method, cluster):

@@ -98,7 +98,7 @@ def mean_contrasts(
         mass_parameter=size_parameter[plan.cohort],
         n_parameters=parameters.size,
         influence=scores.influence(Link(0, 0, (loading,)), controls),
-        summing=Summing(partial(MeanSums.of, sample, plan, estimator)),
+        summing=Summing(partial(MeanSums.of, sample, plan, estimator), on_partitions=True),
     )
 
 

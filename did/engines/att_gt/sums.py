@@ -15,7 +15,7 @@ from did.engines.att_gt.sample import Sample
 from did.engines.base import Summing
 from did.engines.strands import Strands
 from did.inference.sums import ClusterSums, Deletions
-from did.numerics import Array, Matrix
+from did.numerics import Array, Matrix, across
 from did.numerics.matrices import assemble
 
 
@@ -95,7 +95,7 @@ def strand_cohorts(sample: Sample, strands: Strands) -> Array:
     if of_rows.shape != used.shape:
         used = panel.index.of_units(panel.rows_by_unit > 0)
     cohort[of_rows[used]] = codes[used]
-    return cohort
+    return across.largest(cohort)
 
 
 def _holder(clusters: Array) -> Array:

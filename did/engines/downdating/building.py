@@ -73,7 +73,8 @@ def within_summing(
         width = 1
     elif not is_one_unit and (len(model.levels) > 1 or not model.absorbs_units):
         width = model.pieces.n_slots
-        if max(panel.n_clusters * width, len(panel.index.units)) * width > _MOST_VALUES:
+        n_units = 0 if across.is_partitioned() else len(panel.index.units)  # a partition has few
+        if max(panel.n_clusters * width, n_units) * width > _MOST_VALUES:
             return None
     return summing_within_limits(
         model.pieces,
@@ -94,7 +95,8 @@ def summing_within_limits(
     exact: bool = True,
 ) -> Summing | None:
     """``n_entries`` is about the number of features that one strand has."""
-    if across.is_partitioned() or n_features * n_regressors > _MOST_VALUES:
+    if n_features * n_regressors > _MOST_VALUES:
         return None
     steps = pieces.panel.n_clusters * n_entries * n_regressors * min(n_entries, n_regressors)
-    return Summing(gather, exact, quick=n_features <= _QUICK_FEATURES and steps <= _QUICK_STEPS)
+    is_quick = n_features <= _QUICK_FEATURES and steps <= _QUICK_STEPS
+    return Summing(gather, exact, quick=is_quick, on_partitions=True)

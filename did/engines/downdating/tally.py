@@ -12,7 +12,8 @@ from scipy import sparse
 
 from did.data.parts import Split
 from did.engines.strands import Strands
-from did.numerics import Array
+from did.errors import DidError
+from did.numerics import Array, across
 from did.numerics.codes import renumber
 from did.numerics.layout import Grid
 
@@ -77,6 +78,11 @@ class Tally(ABC):
 
 
 def tally_of(pieces: Split, strands: Strands) -> Tally:
+    if not across.everywhere(len(pieces.parts)):
+        raise DidError(
+            "On Parquet and Spark, this variance needs usable rows in every partition. A sample or "
+            "subgroup as small as this one can be fitted in memory."
+        )
     kind = _GridTally if isinstance(pieces.parts[0].layout, Grid) else _RowsTally
     return kind.of(pieces, strands)
 
@@ -100,17 +106,18 @@ class _RowsTally(Tally):
         return totals.reshape(n_groups, width)
 
     def by_place(self, values: Iterable[Array]) -> Array:
-        return self._by_position(values, self.strand, len(self.strands))
+        return across.total(self._by_position(values, self.strand, len(self.strands)))
 
     def by_strand(self, left: Iterable[Array], right: Iterable[Array]) -> Array:
         (one,), (other,) = left, right
-        return np.bincount(self.strand, one * other, len(self.strands))
+        return across.total(np.bincount(self.strand, one * other, len(self.strands)))
 
     def unit_products(self, values: Iterable[Array]) -> Array:
         unit, units = renumber(self.pieces.parts[0].units)
         strand = np.zeros(len(units), dtype=np.intp)
         strand[unit] = self.strand
-        return _outer_sums(self._by_position(values, unit, len(units)), strand, len(self.strands))
+        by_unit = self._by_position(values, unit, len(units))
+        return across.total(_outer_sums(by_unit, strand, len(self.strands)))
 
 
 class _Members(NamedTuple):
@@ -157,13 +164,13 @@ class _GridTally(Tally):
         totals = np.zeros(self.slot.shape)
         for members, of_part in zip(self.members, values, strict=True):
             totals[members.strands[:, None], members.places] += members.totals(of_part)
-        return totals
+        return across.total(totals)
 
     def by_strand(self, left: Iterable[Array], right: Iterable[Array]) -> Array:
         totals = np.zeros(len(self.strands))
         for part, members, *pair in zip(self.pieces.parts, self.members, left, right, strict=True):
             totals[members.strands] += members.totals(part.layout.unit_dot(*pair))[:, 0]
-        return totals
+        return across.total(totals)
 
     def unit_products(self, values: Iterable[Array]) -> Array:
         totals = np.zeros((*self.slot.shape, self.slot.shape[1]))
@@ -172,13 +179,13 @@ class _GridTally(Tally):
             strands, places = members.strands, members.places
             block = strands[:, None, None], places[:, :, None], places[:, None, :]
             totals[block] += _outer_sums(by_unit, members.of_units, len(strands))
-        return totals
+        return across.total(totals)
 
 
 def _positions(strand: Array, slot: Array, n_strands: int) -> tuple[Array, Array]:
     """Number each strand's distinct slots. Return each pair's number, and strands × those slots."""
-    n_slots = int(slot.max()) + 1
-    pair, pairs = renumber(strand.astype(np.int64) * n_slots + slot)
+    n_slots = across.largest(int(slot.max())) + 1
+    pair, pairs = across.renumber(strand.astype(np.int64) * n_slots + slot)
     strand, slot = np.divmod(pairs, n_slots)
     position = np.arange(len(pairs)) - np.searchsorted(strand, strand)
     slots = np.zeros((n_strands, position.max() + 1), dtype=np.intp)

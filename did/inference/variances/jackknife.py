@@ -40,6 +40,7 @@ class Jackknife(Variance):
     needs = Offer.REFITS
     is_analytic = False
     needs_smoothness = True
+    on_partitions = True
     answers = frozenset({"one-unit cohort", "small cohorts"})
 
     def check(self) -> None:

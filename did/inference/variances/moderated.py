@@ -45,6 +45,7 @@ class Moderated(Jackknife):
     meaning = "our blend of the jackknife and a model of the noise, for few treated clusters"
     needs = Offer.REFITS | Offer.CLUSTER_SUMS
     suits_few_clusters = True
+    on_partitions = True
     answers = Jackknife.answers | {
         "few clusters",
         "few switchers",
