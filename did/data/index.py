@@ -130,7 +130,11 @@ class RowIndex:
 
     def first_rows(self, mask: Array, most: int, *columns: Array) -> list[tuple[Any, ...]]:
         """Name the unit and period of the first few marked rows, and give their ``columns``."""
-        rows = np.unravel_index(np.flatnonzero(self.full(mask))[:most], self.shape)
+        marked = np.flatnonzero(self.full(mask))
+        if not self.is_grid:  # name a group and period once, whatever the order of its rows
+            cell = self.unit[marked].astype(np.int64) * len(self.timeline) + self.period[marked]
+            marked = marked[np.unique(cell, return_index=True)[1]]
+        rows = np.unravel_index(marked[:most], self.shape)
         unit, *others = (self.full(column)[rows] for column in (self.unit, self.period, *columns))
         first = across.leading(pd.DataFrame(dict(enumerate([self.units[unit], *others]))), most)
         return [

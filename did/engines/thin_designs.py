@@ -57,8 +57,11 @@ def with_thinness(fit: Fit, deleting: Deleting) -> Fit:
         is_linear = summing is not None or (is_pooled and Offer.CLUSTER_SUMS in method.offers)
         vcov = "moderated" if is_linear else "jackknife"
         return fit if vcov == method.vcov else replace(fit, panel=panel.noting(_refit_with(vcov)))
-    opinion = ModeratedOpinion(deleting.leave_out(with_paths=True))
-    return replace(fit, second_opinions=(opinion, *fit.second_opinions))
+    leave_out = deleting.leave_out(with_paths=True)
+    if leave_out.paths and not leave_out.paths.shows_noise:
+        is_taken = method.vcov == "jackknife"
+        return fit if is_taken else replace(fit, panel=panel.noting(_refit_with("jackknife")))
+    return replace(fit, second_opinions=(ModeratedOpinion(leave_out), *fit.second_opinions))
 
 
 def with_shared_opinions(fits: Sequence[Fit]) -> list[Fit]:

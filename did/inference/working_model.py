@@ -46,6 +46,11 @@ class StrandPaths:
         is_early = self.times < (self.change - self.anticipation)[:, None]
         return np.asarray(is_early & np.isfinite(self.means))
 
+    @property
+    def shows_noise(self) -> bool:
+        """Say whether two strands have a step before any change, so that the steps can differ."""
+        return bool(np.count_nonzero(self.is_quiet.sum(axis=1) > 1) > 1)
+
     @cached_property
     def n_treated_clusters(self) -> int:
         return len(np.unique(self.cluster[self.is_treated]))

@@ -139,3 +139,12 @@ def test_a_stored_fit_answers_alike(method):
 def test_clusters_that_are_not_followed_over_time_are_refused():
     with pytest.raises(did.DidError, match="followed over time"):
         did.att_gt(FORMULA, as_frame(outcomes()), panel=False, cluster=False, vcov="moderated")
+
+
+def test_a_treatment_that_always_moves_leaves_no_noise_to_learn_from():
+    frame, formula = did.simulate(12, 5), "y ~ price | unit + time"
+    frame["price"] = np.random.default_rng(0).normal(size=len(frame))
+    with pytest.raises(did.DidError, match="Use vcov='jackknife'"):
+        did.twfe(formula, frame, vcov="moderated")
+    assert "moderated" not in str(did.twfe(formula, frame))
+    assert did.twfe(formula, frame, vcov="jackknife").att.std_error > 0

@@ -22,6 +22,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from did.errors import DidError
 from did.inference.averaging import Averaging
 from did.inference.deletions import LeaveOut, Recomputable
 from did.inference.estimates import Sampling
@@ -29,6 +30,7 @@ from did.inference.estimation import Estimation, SecondOpinion
 from did.inference.evidence import Offer
 from did.inference.influence import Moderation
 from did.inference.propagation import Propagation
+from did.inference.resolution import FEWEST_CLUSTERS
 from did.inference.sums import CELLS
 from did.inference.variances.jackknife import Deletable, Jackknife, jackknifed, recomputed
 from did.numerics import Array, Matrix
@@ -58,7 +60,14 @@ class Moderated(Jackknife):
         return f"moderated jackknife (this package's own rule), {clustering}"
 
     def conclude(self, estimation: Estimation, evidence: Deletable) -> Estimation:
-        return ModeratedOpinion(evidence.leave_out(with_paths=True)).of(estimation)
+        leave_out = evidence.leave_out(with_paths=True)
+        assert leave_out.paths is not None
+        if len(leave_out.clusters) >= FEWEST_CLUSTERS and not leave_out.paths.shows_noise:
+            raise DidError(
+                "vcov='moderated' learns the noise from clusters that are seen in two periods "
+                "before their treatment changes, and fewer than two are. Use vcov='jackknife'."
+            )
+        return ModeratedOpinion(leave_out).of(estimation)
 
 
 @dataclass(frozen=True)
