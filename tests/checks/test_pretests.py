@@ -122,7 +122,9 @@ def naive_cramer_von_mises(frame, control, cluster, draws):
 @pytest.mark.parametrize(("control", "cluster"), [("never", "id"), ("not_yet", "state")])
 def test_cramer_von_mises_follows_the_formulas_in_any_blocks(control, cluster, monkeypatch):
     frame = data("balanced")
-    monkeypatch.setattr(conditional, "BLOCK_VALUES", 300 * 110)
+    monkeypatch.setattr(conditional, "_STEPS_AT_ONCE", 1)
+    monkeypatch.setattr(conditional, "_UNITS_AT_ONCE", 110)
+    monkeypatch.setattr("did.checks.shared.orthants._MARKS_AT_ONCE", 5000)
     options = {"control": control, "cluster": cluster, "weights": "w", "bootstrap": 200}
     ours = did.conditional_pretrend_test(ADJUSTED, frame, **options)
     expected = naive_cramer_von_mises(frame, control, cluster, 200)
