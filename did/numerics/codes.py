@@ -36,7 +36,7 @@ def group_members(codes: Array, size: int) -> list[Array]:
 
 
 def sorted_by(codes: Array, size: int) -> tuple[Array, Array]:
-    """Return the positions in the order of their codes, less those with -1, and each code's count."""
+    """Return the positions in the order of their codes, less those with -1, and the counts."""
     narrow = codes.astype(np.min_scalar_type(size), copy=False)  # -1 wraps round to the end
     order = np.argsort(narrow, kind="stable")
     ends = np.searchsorted(narrow, np.arange(1, size + 1, dtype=narrow.dtype), sorter=order)

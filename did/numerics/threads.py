@@ -50,7 +50,7 @@ def n_cores() -> int:
 
 
 def on_all_cores(work: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
-    """Map in order. The work must be NumPy's, which lets other threads run, and make no reduction."""
+    """Map in order. The work must be NumPy's, which frees the lock, and make no reduction."""
     if len(items) < 2:
         return list(map(work, items))
     return list(streamed_on_all_cores(work, items, ahead=len(items)))

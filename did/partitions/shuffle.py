@@ -31,7 +31,7 @@ class Stored:
 
 
 def shuffled(batches: Iterable[Any], count: int, folder: Path) -> Stored:
-    """The batches' first column is the unit, and their last each row's partition, below ``count``."""
+    """The batches' first column is the unit, and their last a partition below ``count``."""
     scattered, gathered = folder / "scattered.arrow", folder / "gathered.arrow"
     places: dict[int, list[int]] = {}
 
