@@ -88,7 +88,7 @@ def test_errors_reach_the_user_and_nothing_stays_cached(spark, distributed):
     with pytest.raises(did.DidError, match="has 2 rows for year"):
         did.fit(FORMULA, rows)
     with pytest.raises(did.DidError, match="into memory"):
-        did.describe(FORMULA, rows)
+        did.bacon(FORMULA, rows)
     with pytest.raises(did.DidError, match="no rows"):
         did.fit(FORMULA, rows.where("id < 0"))
     assert spark.sparkContext._jsc.getPersistentRDDs().isEmpty()
