@@ -95,7 +95,7 @@ def test_errors_reach_the_user_and_nothing_stays_cached(spark, distributed):
 
 
 def executors(spark):
-    """List the executors among the processes that this session's own JVM started."""
+    """List the executors among the processes that Spark's own JVM started."""
     children = spark.sparkContext._jvm.ProcessHandle.current().children().toArray()
     commands = {child.pid(): Path(f"/proc/{child.pid()}/cmdline").read_text() for child in children}
     return [pid for pid, command in commands.items() if "CoarseGrainedExecutorBackend" in command]
