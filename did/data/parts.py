@@ -130,8 +130,9 @@ def _with_origins(panel: Panel, covariates: Sequence[Array]) -> list[tuple[Array
     return [(values, panel.origin(values)) for values in (panel.outcome, *covariates)]
 
 
-def _transposed(values: Array, units: Array) -> Array:
-    return (values if len(values) == 1 else values.take(units, axis=0)).T.copy()
+def _transposed(values: Array, units: Array, origin: float = 0) -> Array:
+    turned = (values if len(values) == 1 else values.take(units, axis=0)).T
+    return np.subtract(turned, origin, order="C") if origin else turned.copy()
 
 
 def _used(panel: Panel, units: Array) -> Array:
@@ -142,9 +143,7 @@ def _used(panel: Panel, units: Array) -> Array:
 
 
 def _on_grid(values: Array, units: Array, used: Array, origin: float = 0) -> Array:
-    values = _transposed(values, units)
-    if origin:
-        values -= origin
+    values = _transposed(values, units, origin)
     return values if used.size == 1 else np.where(used, values, 0)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, fields, replace
-from functools import partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -12,7 +11,7 @@ import pandas as pd
 
 from did.data.condensing import Kept
 from did.data.panel import Panel
-from did.engines.levels import level_scores
+from did.engines.levels import PanelLevels
 from did.engines.reading import EventTime, Reading
 from did.engines.strands import Strands
 from did.engines.traits import Traits
@@ -183,7 +182,7 @@ class Method(Reading):
         rows = self.with_counterfactual(panel)
         if rows is None or across.is_partitioned() or not self.variance.is_analytic:
             return None
-        return partial(level_scores, rows)
+        return PanelLevels(rows)
 
     def collector(self, panel: Panel, n_features: int, way: int = 0) -> ScoreCollector:
         size, multipliers = panel.clusters[way].size, self.variance.multipliers

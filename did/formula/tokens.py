@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 
 from did.errors import DidError
 
@@ -91,6 +92,7 @@ def syntax_error(source: str, position: int, message: str) -> DidError:
     return DidError(f"{message}\n    {excerpt}\n    {' ' * (position - first)}^")
 
 
+@lru_cache(maxsize=256)  # a fit reads its terms several times
 def tokenize(source: str) -> Run:
     if len(source) > MAX_LENGTH:
         raise DidError(f"The formula has {len(source):,} characters; the limit is {MAX_LENGTH:,}.")

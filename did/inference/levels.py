@@ -8,9 +8,9 @@ Where it compresses them, it keeps their cross-products with the levels' as it g
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -84,8 +84,24 @@ class LevelScores(NamedTuple):
         return gram if self.scale is None else gram * np.outer(self.scale, self.scale)
 
 
-# From a place in the panel's row arrays: the positions of some units, or of some rows.
-LevelScorer = Callable[[tuple[Array, ...]], Iterator[LevelScores]]
+class ShiftedResiduals(NamedTuple):
+    """The same scores, as (some two-way residuals + ``by_period`` @ ``by_unit``) × ``scale``.
+
+    The residuals' cross-products are known already, which leaves little to multiply.
+    """
+
+    levels: Array
+    by_period: Array
+    by_unit: Array
+    scale: Array
+
+
+class LevelScorer(Protocol):
+    def __call__(self, place: tuple[Array, ...]) -> Iterator[LevelScores]:
+        """Score some units of a grid, cohort by cohort, or else some rows."""
+
+    def shifted(self, units: Array, residuals: Array) -> ShiftedResiduals | None:
+        """``residuals`` are periods × units: w × (Y less a term by unit and one by period)."""
 
 
 @dataclass(frozen=True)
@@ -106,6 +122,18 @@ class LevelBlock:
     ) -> LevelBlock:
         ours = scores if isinstance(of_levels.chosen, slice) else scores[:, of_levels.chosen]
         return cls(features, starts, of_levels.levels, of_levels.times(ours), of_levels.gram())
+
+    @classmethod
+    def of_shifted(
+        cls, features: Array, starts: Array, scores: Array, gram: Array, shift: ShiftedResiduals
+    ) -> LevelBlock:
+        """``gram`` is that of the ``scores``, whose first rows are the residuals."""
+        levels, by_period, by_unit, scale = shift
+        size, with_units = len(levels), np.array([scores @ row for row in by_unit]).T
+        cross = gram[:, :size] + with_units @ by_period.T
+        among = np.array([by_unit @ row for row in by_unit])
+        own = cross[:size] + by_period @ (with_units[:size].T + among @ by_period.T)
+        return cls(features, starts, levels, cross * scale, own * np.outer(scale, scale))
 
     def __add__(self, other: LevelBlock) -> LevelBlock:
         return replace(self, cross=self.cross + other.cross, own=self.own + other.own)

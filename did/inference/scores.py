@@ -48,6 +48,7 @@ class ScoreCollector:
         scores: Matrix,
         clusters: Array | None,
         place: tuple[Array, ...],
+        residuals: Array | None = None,
     ) -> None:
         """Take features × units, in which row i stands for ``repeats[i]`` equal features."""
         row_of_feature = np.repeat(np.arange(len(repeats)), repeats)
@@ -57,25 +58,39 @@ class ScoreCollector:
             self._sums.append(placed(sums[:, row_of_feature], present, features))
             return
         key = features.tobytes() + repeats.tobytes()
-        gram = scores @ scores.T
-        if key in self._grams:
-            gram += self._grams[key].gram
         starts = np.cumsum(repeats) - repeats
-        self._grams[key] = GramBlock(features, starts, gram)
-        for of_levels in self._scorer(place) if self._scorer else ():
-            block = LevelBlock.of(features, starts, scores, of_levels)
-            earlier = self._levels.get((key, block.levels[0]))
-            self._levels[key, block.levels[0]] = earlier + block if earlier else block
+        block = GramBlock(features, starts, scores @ scores.T)
+        for levels in self._with_levels(block, scores, place, residuals):
+            earlier = self._levels.get((key, levels.levels[0]))
+            self._levels[key, levels.levels[0]] = earlier + levels if earlier else levels
+        if key in self._grams:
+            block = GramBlock(features, starts, block.gram + self._grams[key].gram)
+        self._grams[key] = block
         if self._bootstrap:
             draws = self._bootstrap.perturb(scores.T, self._rng)
             self._perturbed[:, features] += draws[:, row_of_feature]
 
+    def _with_levels(
+        self, block: GramBlock, scores: Matrix, place: tuple[Array, ...], residuals: Array | None
+    ) -> list[LevelBlock]:
+        if not self._scorer:
+            return []
+        if residuals is not None and (shift := self._scorer.shifted(place[0], residuals)):
+            return [LevelBlock.of_shifted(block.features, block.starts, scores, block.gram, shift)]
+        return [LevelBlock.of(block.features, block.starts, scores, s) for s in self._scorer(place)]
+
     def add_part(
-        self, part: Part, by_slot: Sequence[Array], summed: Sequence[Array] = (), way: int = 0
+        self,
+        part: Part,
+        by_slot: Sequence[Array],
+        summed: Sequence[Array] = (),
+        way: int = 0,
+        is_two_way: bool = False,
     ) -> None:
         """Take row values: each of ``by_slot`` is a feature per slot, each of ``summed`` one.
 
         Features are numbered in that order. ``way`` picks among the part's clusterings.
+        ``is_two_way`` says that the first are w × (Y less a term by unit and one by slot).
         """
         n_slots = (self.n_features - len(summed)) // len(by_slot)
         clusters, layout = part.clusters[way], part.layout
@@ -89,7 +104,8 @@ class ScoreCollector:
         features = [part.slots + at * n_slots for at in range(len(by_slot))]
         features.append(np.arange(self.n_features - len(summed), self.n_features))
         scores, repeats = layout.scores(by_slot, summed)
-        self.add(np.concatenate(features), repeats, scores, clusters, part.place)
+        residuals = by_slot[0] if is_two_way and not isinstance(layout, Rows) else None
+        self.add(np.concatenate(features), repeats, scores, clusters, part.place, residuals)
 
     def influence(self, *links: Link) -> FactoredInfluence:
         """Finish, and tie the features to the parameters; by default, one to one."""

@@ -7,7 +7,7 @@ over the data (``Within``) serves any number of regressions on the same rows.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -186,6 +186,11 @@ class Within:
         sums = self.slot_weights, self.slot_sums, self._gram, self._raw_sizes
         self.slot_weights, self.slot_sums, self._gram, self._raw_sizes = across.total(sums)
 
+    @property
+    def is_two_way(self) -> bool:
+        """Say whether its predictions are only a term by unit and one by slot."""
+        return not len(self._raw_sizes) and len(self.unit_terms) <= 1
+
     def _add(self, basis: UnitBasis) -> None:
         part, weights, layout = basis.part, basis.weights, basis.part.layout
         columns = [basis.remove(values) for values in (*part.covariates, part.outcome)]
@@ -267,11 +272,13 @@ class Within:
 
     def residuals(self, solution: Solution) -> list[Array]:
         """Return each part's outcome less its prediction, on rows outside the fit too."""
+        return list(self.residuals_in_turn(solution))
+
+    def residuals_in_turn(self, solution: Solution) -> Iterator[Array]:
+        """The same, for a reader that is done with each while it is in the processor's cache."""
         by_slot = solution.by_slot(solution.levels, solution.coefficients)
-        return [
-            columns[-1] - self._predicted(number, by_slot, solution.coefficients)
-            for number, columns in enumerate(self.columns)
-        ]
+        for number, columns in enumerate(self.columns):
+            yield columns[-1] - self._predicted(number, by_slot, solution.coefficients)
 
     def unpredictable(self, solution: Solution) -> list[Array]:
         """Mark the rows whose prediction differs between equally good solutions."""

@@ -16,12 +16,18 @@ def dense(matrix: Matrix) -> Array:
 
 def ratio(numerator: Array | float, denominator: Array, otherwise: float = 0.0) -> Array:
     """Divide, giving ``otherwise`` where the denominator is zero."""
-    out = np.full(np.broadcast_shapes(np.shape(numerator), np.shape(denominator)), float(otherwise))
+    out = np.full(np.broadcast(numerator, denominator).shape, float(otherwise))
     return np.divide(numerator, denominator, out=out, where=denominator != 0)
 
 
 def indicator(codes: Array, size: int, values: Array | None = None) -> Matrix:
     """Return the sparse matrix with ``values[i]`` at (i, codes[i]); code -1 is an empty row."""
+    if codes.min(initial=0) >= 0:
+        data, starts = (
+            np.ones(len(codes)) if values is None else values.copy(),
+            np.arange(len(codes) + 1),
+        )
+        return sparse.csr_array((data, codes.copy(), starts), shape=(len(codes), size))
     present = codes >= 0
     data = np.ones(np.count_nonzero(present)) if values is None else values[present]
     starts = np.concatenate([[0], np.cumsum(present)])

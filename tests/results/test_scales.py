@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import did
+from did.engines.levels import PanelLevels
 
 FORMULA = "y ~ treat | unit + time"
 ADJUSTED = "y ~ treat + x | unit + time"
@@ -222,3 +223,22 @@ def test_what_has_no_percentage_says_why():
             result.aggregate("simple", scale=scale)
     with pytest.raises(did.DidError, match="leave out scale="):
         did.twfe(FORMULA, frame).aggregate(scale="percent").sensitivity()
+
+
+@pytest.mark.parametrize("method", ["att_gt", "imputation", "two_stage", "twfe", "sun_abraham"])
+@pytest.mark.parametrize("effects", ["", " + region^time", " + unit[time]"])
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_levels_read_from_the_residuals_are_those_of_the_outcomes(
+    method, effects, weights, monkeypatch
+):
+    frame = proportional(n_periods=6).assign(region=lambda rows: rows.unit % 3)
+    frame["y"] += 1e4
+    frame = frame.query("not (g == 0 and region == 2)")  # so some cells cannot be imputed
+    formula = FORMULA if method == "att_gt" else FORMULA + effects
+
+    def percentages():
+        return numbers(did.fit(formula, frame, method=method, weights=weights), "event")
+
+    quick = percentages()
+    monkeypatch.setattr(PanelLevels, "shifted", lambda *_: None)
+    assert_allclose(quick, percentages(), rtol=1e-9)

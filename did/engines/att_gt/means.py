@@ -25,9 +25,9 @@ from did.engines.att_gt.sample import Sample
 from did.engines.base import Summing
 from did.inference.influence import Link
 from did.inference.scores import ScoreCollector
-from did.numerics import Array
+from did.numerics import Array, across
 from did.numerics.blocks import Blocks
-from did.numerics.layout import slot_dots, slot_totals
+from did.numerics.layout import slot_totals
 from did.numerics.matrices import assemble, ratio
 from did.numerics.unexpanded import RunningSums
 
@@ -105,18 +105,21 @@ def mean_contrasts(
 def _cohort_means(sample: Sample, slots: Split, scores: ScoreCollector) -> tuple[_Means, Array]:
     """Return the means and the cohorts' sizes, and feed the scores to the collector."""
     parts, n_slots, panel = slots.parts, slots.n_slots, sample.panel
-    outcomes = [part.outcome for part in parts]
-    if sample.is_paired:  # units' levels cancel in every contrast, so keep them out of the rounding
-        for part, outcome in zip(parts, outcomes, strict=True):
-            outcome -= part.layout.unit_total(outcome) / len(panel.periods)
-    weights = [part.weights for part in parts]
-    weight = slot_totals(parts, weights, n_slots)
-    mean = ratio(slot_dots(parts, weights, outcomes, n_slots), weight)
-    shares = slots.gather(sample.mass_shares())
-    for part, residual, share in zip(parts, outcomes, shares, strict=True):
+    weight, total = np.zeros((2, n_slots))
+    for part in parts:  # each is read once, while it is in the processor's cache
+        outcome, layout = part.outcome, part.layout
+        if sample.is_paired:  # units' levels cancel in every contrast, and would cost digits
+            outcome -= layout.unit_total(outcome) / len(panel.periods)
+        weight[part.slots] += layout.by_slot(part.weights)
+        total[part.slots] += layout.slot_dot(part.weights, outcome)
+    weight, total = across.total((weight, total))
+    mean, shares = ratio(total, weight), slots.gather(sample.mass_shares())
+    for part, share in zip(parts, shares, strict=True):
+        residual = part.outcome
         residual -= part.spread(mean)
-        residual *= part.weights
-        scores.add_part(part, [residual, part.weights, share])
+        if part.weights.size > 1 or part.weights.item() != 1:
+            residual *= part.weights
+        scores.add_part(part, [residual, part.weights, share], is_two_way=True)
 
     def table(by_slot: Array) -> Array:
         whole = np.zeros((len(sample.dates), len(panel.index.timeline)), dtype=by_slot.dtype)

@@ -137,15 +137,16 @@ def _add_scores(
 ) -> None:
     """Collect each part's scores, in the order of ``_features``."""
     within, residuals = stage.within, stage.residuals
-    lead_residuals = within.residuals(leads.solution) if leads else []
+    lead_residuals = within.residuals_in_turn(leads.solution) if leads else iter(())
     for k, basis in enumerate(track(within.bases, "Standard errors")):
         part = basis.part
         by_slot = [part.weights * (residuals[k] - part.spread(centres))]
         summed = covariate_scores(within, k, basis.weights, residuals[k])
         if leads:
-            by_slot.append(basis.weights * lead_residuals[k])
-            summed += covariate_scores(within, k, basis.weights, lead_residuals[k])
-        scores.add_part(part, by_slot, summed)
+            with_leads = next(lead_residuals)
+            by_slot.append(basis.weights * with_leads)
+            summed += covariate_scores(within, k, basis.weights, with_leads)
+        scores.add_part(part, by_slot, summed, is_two_way=within.is_two_way)
 
 
 def _centres(means: CellMeans) -> Array:

@@ -126,7 +126,7 @@ def _add_scores(scores: ScoreCollector, means: CellMeans) -> None:
         part = basis.part
         centred = part.weights * (residuals[k] - part.spread(centres))
         summed = covariate_scores(within, k, basis.weights, residuals[k])
-        scores.add_part(part, [centred, part.weights], summed)
+        scores.add_part(part, [centred, part.weights], summed, is_two_way=within.is_two_way)
 
 
 def _links(means: CellMeans, effects: Array, features: Blocks, parameters: Blocks) -> list[Link]:

@@ -53,17 +53,19 @@ class RegressionEvidence:
         return len(self.solution.coefficients)
 
     def influences(self) -> list[Influence]:
-        residuals = self.within.residuals(self.solution)
         ways = range(len(self.model.panel.clusters))
-        return compacted([self._sandwich(residuals, way) for way in ways], self.n_parameters)
+        return compacted([self._sandwich(way) for way in ways], self.n_parameters)
 
-    def _sandwich(self, residuals: list[Array], way: int) -> FactoredInfluence:
+    def _sandwich(self, way: int) -> FactoredInfluence:
         pieces = self.model.pieces
         features = Blocks(slots=pieces.n_slots, covariates=self.solution.n_covariates)
         scores = self.method.collector(self.model.panel, features.size, way)
+        in_turn = self.within.residuals_in_turn(self.solution)
         for k, part in enumerate(track(pieces.parts, "Standard errors")):
-            summed = covariate_scores(self.within, k, part.weights, residuals[k])
-            scores.add_part(part, [part.weights * residuals[k]], summed, way)
+            residuals = next(in_turn)
+            summed = covariate_scores(self.within, k, part.weights, residuals)
+            residuals *= part.weights
+            scores.add_part(part, [residuals], summed, way, self.within.is_two_way)
         loading = CoefficientLoading(self.solution, chosen=slice(None), scale=np.sqrt(self.factor))
         return scores.influence(Link(0, 0, (loading,)))
 
