@@ -75,6 +75,10 @@ def coverage(formula: str | Spec, data: Any, method: str = "auto", **options: An
     """
     spec = specify(formula, options | ({} if method == "auto" else {"method": method}))
     chosen = own_options(_Options, dict(spec.options), FewGroupsStudy)
+    for name in {"eligible", "instrument"} & dict(spec.options).keys():
+        raise DidError(
+            f"coverage draws the errors of a plain two-way model, so it takes no {name}=."
+        )
     panel, intervals = _method(spec, data, chosen.event)
     with working(chosen.progress):
         ends, notes = intervals(panel, chosen.seed)

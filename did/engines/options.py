@@ -32,6 +32,8 @@ class Options:
         for name, value in options.items():
             if name not in hints and name in ("window", "balance"):
                 raise DidError(f"{cls.name} has no option {name!r}; a fit's aggregate() has.")
+            if name not in hints and name == "family":
+                raise DidError(f"{cls.name} has no option 'family'; use method='etwfe' or 'twfe'.")
             if name not in hints:
                 raise DidError(
                     f"{cls.name} has no option {name!r}.{suggestion(name, hints)} "

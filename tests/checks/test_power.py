@@ -99,6 +99,87 @@ def test_fresh_studies_find_the_minimum_detectable_effect_four_times_in_five(met
     assert np.mean(found) == pytest.approx(0.8, abs=0.1)
 
 
+def unusual_study(kind, seed, effect):
+    """Return a formula, data with this effect, and options."""
+    rng = np.random.default_rng([seed, UNUSUAL.index(kind)])
+    frame = did.simulate(480, 4, cohorts={3: 0.4}, effect=0, seed=seed)
+    unit, time = pd.factorize(frame["unit"])[0], pd.factorize(frame["time"])[0]
+    frame["state"], frame["side"], frame["trade"] = unit // 8, unit % 2, unit % 60
+    frame["group"], frame["post"] = (frame["state"] % 5 < 2) * 1, (time > 1) * 1
+    frame["treat"], noise = frame["group"] * frame["post"], rng.normal(size=len(frame))
+
+    def shocks(codes):
+        return rng.normal(size=(codes.max() + 1, 4))[codes, time]
+
+    by_state, treat = shocks(frame["state"].to_numpy()), frame["treat"]
+    formula, options, y = SIMULATED, {"cluster": "state"}, noise + by_state / 2 + effect * treat
+    if kind == "two ways":
+        treat = frame["treat"] = ((frame["group"] == 1) | (frame["trade"] < 24)) * frame["post"]
+        y = noise + by_state + shocks(frame["trade"].to_numpy()) + effect * treat
+        options = {"method": "twfe", "cluster": "state + trade"}
+    elif kind == "conley":
+        frame["lat"], frame["lon"] = frame["state"] + unit % 8 / 40, 0.0
+        options = {"method": "twfe", "vcov": "conley", "coordinates": "lat + lon", "cutoff": 21}
+    elif kind.startswith("triple"):
+        y = noise + 3 * by_state + frame["side"] * (by_state / 2 + effect * treat) + 2 * treat
+        options |= {"method": "triple_difference", "eligible": "side"}
+        if kind == "triple product":
+            formula, options = "y ~ group*post*side", {"cluster": "state"}
+    elif kind == "product":
+        formula = "y ~ group*post"
+    elif kind.startswith("iv"):
+        frame["dose"] = treat + noise / 2 + rng.normal(size=len(frame)) / 2
+        if "did_m" in kind:
+            frame["dose"] = (frame["dose"] > 0.5) * 1
+        formula, y = "y ~ dose | unit + time", noise + by_state / 2 + effect * frame["dose"]
+        options |= {"method": "did_m" if "did_m" in kind else "iv", "instrument": "treat"}
+    elif kind in ("logit", "probit rows"):
+        chance = 0.3 + 0.06 * np.tanh(by_state) * (kind == "logit") + effect * treat
+        y, options = (rng.random(len(frame)) < chance) * 1, {"method": "etwfe"}
+        options |= {"family": kind.split()[0]}
+        if kind == "logit":
+            options["cluster"] = "state"
+        else:
+            formula, options = (
+                "y ~ treat | group + time",
+                options | {"panel": False, "vcov": "hetero"},
+            )
+    elif kind == "poisson rows":
+        y = rng.poisson(np.exp(1 + by_state / 5 + effect * treat))
+        formula, options = (
+            "y ~ treat | state + time",
+            {"method": "twfe", "family": "poisson", "panel": False},
+        )
+    return formula, frame.assign(y=y), options
+
+
+UNUSUAL = ["two ways", "conley", "triple", "triple product", "product", "iv", "iv by did_m"]
+UNUSUAL += ["logit", "probit rows", "poisson rows"]
+
+
+@pytest.mark.parametrize("kind", UNUSUAL)
+def test_other_designs_are_near_their_own_standard_errors(kind):
+    formula, frame, options = unusual_study(kind, 0, effect=0.2)
+    found = did.power(formula, frame, replications=10, **options)
+    assert 1.6 < found.mde / did.fit(formula, frame, **options).att.std_error < 4.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", UNUSUAL)
+def test_fresh_studies_of_other_designs_find_it_four_times_in_five(kind):
+    def reach(seed):
+        formula, frame, options = unusual_study(kind, seed, effect=0.3)
+        return did.power(formula, frame, replications=40, seed=seed, **options).mde
+
+    mde = np.mean([reach(seed) for seed in range(6)])
+    studies = (unusual_study(kind, seed, mde) for seed in range(200))
+    found = [
+        did.fit(formula, rows, **options).att.p_value < 0.05 for formula, rows, options in studies
+    ]
+    print("RATE power", kind, np.mean(found))
+    assert np.mean(found) == pytest.approx(0.8, abs=0.1)
+
+
 def test_equivalence_is_two_one_sided_tests_of_each_lead(balanced):
     result = did.twfe(FORMULA, balanced, cluster="state")
     leads, df = result.tidy().query("event < -1"), balanced["state"].nunique() - 1

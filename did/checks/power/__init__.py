@@ -20,15 +20,21 @@ import pandas as pd
 
 from did.api import caller_scope, engine_named, prepare, specify_fit, warn_of_losses, without
 from did.checks.findings import Findings, page_of
-from did.checks.power.draws import Draws, WholeUnits, draws_for
+from did.checks.power.draws import Draws
+from did.checks.power.group_paths import GroupPaths
+from did.checks.power.own_errors import BothStages, OwnErrors
 from did.checks.power.planning import is_planned, moved_into_the_past
+from did.checks.power.whole_outcomes import WholeOutcomes, WholeShares
+from did.checks.shared.errors import MIN_DONORS
+from did.checks.shared.group_periods import has_lasting_groups
 from did.checks.shared.simulating import (
     Simulating,
     fitted_effect,
     own_options,
     require_errors_on_all_rows,
 )
-from did.data.panel import Panel
+from did.data.panel import Clustering, Panel
+from did.engines.base import Method
 from did.errors import DidError, Note
 from did.formula import Spec
 from did.numerics import Array
@@ -87,7 +93,9 @@ def power(formula: str | Spec, data: Any, method: str = "auto", **options: Any) 
     spec = specify_fit(formula, options | ({} if method == "auto" else {"method": method}))
     chosen = own_options(_Options, dict(spec.options))
     fitted = without(spec, "power", "replications", "event", "follow_up")
-    panel, facts = prepare(fitted, data, caller_scope(), for_plan=True)[0], {}
+    if len(spec.outcomes) > 1:
+        raise DidError("power takes one outcome at a time.")
+    panel, facts = prepare(fitted, data, caller_scope(), for_fit=True, for_plan=True)[0], {}
     if is_planned(panel):
         panel, facts["Planned study"] = moved_into_the_past(panel, chosen.follow_up)
     elif chosen.follow_up:
@@ -96,7 +104,7 @@ def power(formula: str | Spec, data: Any, method: str = "auto", **options: Any) 
         result = fitted_effect(panel, chosen.event, chosen.seed)[0]
         require_errors_on_all_rows(result.notes)
         engine = engine_named(result.method).from_options(dict(without(fitted, "method").options))
-        draws = draws_for(panel.complete(), engine)
+        draws = _draws_for(panel, engine)
         intervals = _Simulation(panel, draws, chosen).intervals()
     warn_of_losses(result.notes)
     target = "the overall effect" if chosen.event is None else f"event {chosen.event:g}"
@@ -106,8 +114,24 @@ def power(formula: str | Spec, data: Any, method: str = "auto", **options: Any) 
         "Simulated": f"{len(intervals.ends):,} studies, in which {draws.words}",
     }
     sample = replace(panel.complete(), spec=spec, notes=tuple(n for n in result.notes if n.is_loss))
-    outcome = f"log mean {spec.outcome}" if isinstance(draws, WholeUnits) else spec.outcome
-    return _findings(sample, intervals, chosen, facts, f"Effect on {outcome}")
+    axis = f"Effect on {draws.scale(spec.outcome)}"
+    return _findings(sample.noting(*draws.caveats), intervals, chosen, facts, axis)
+
+
+def _draws_for(panel: Panel, method: Method) -> Draws:
+    if "eligible" in panel.columns:  # which may have to date the policy
+        panel = method.prepare(panel)
+    panel = panel.complete()
+    if method.vcov in ("hetero", "iid") and panel.n_clusters < 2 * MIN_DONORS:
+        panel = replace(panel, clusters=(Clustering.of_rows(panel.index),))
+    family, way = getattr(method, "family", "linear"), panel.clusters[0]
+    if family != "linear":
+        return WholeOutcomes.of(panel) if family == "poisson" else WholeShares.of(panel)
+    if "instrument" in panel.columns:
+        return BothStages.of(panel, method.cutoff)
+    if way.coordinates is not None or not has_lasting_groups(panel):
+        return OwnErrors.of(panel, method.cutoff)
+    return GroupPaths.of(panel, is_matched=method.traits.assumption == "factor model")
 
 
 @dataclass(frozen=True)
@@ -116,6 +140,7 @@ class _Intervals:
 
     effects: Array
     ends: Array
+    largest: float
 
     def power(self, effects: Array) -> Array:
         left = np.searchsorted(self.effects, effects, "right").clip(1, len(self.effects) - 1) - 1
@@ -124,7 +149,7 @@ class _Intervals:
         return np.asarray(np.mean((ends[..., 0] > 0) | (ends[..., 1] < 0), axis=0))
 
     def smallest_found(self, power: float) -> float:
-        low, high = 0.0, _SEARCHED * self.effects[1]
+        low, high = 0.0, min(_SEARCHED * self.effects[1], self.largest)
         at_ends = self.power(np.array([low, high]))
         if not at_ends[0] < power <= at_ends[1]:
             return np.nan
@@ -143,6 +168,7 @@ class _Simulation:
     def intervals(self) -> _Intervals:
         rng = np.random.default_rng(self.chosen.seed)
         step, shift = self._trial(rng)
+        step = min(step, self.draws.largest_effect / (_SIZES[-1] + 1))
         effects = step * (_SIZES if shift is None else _SIZES[:2])
         ends = np.empty((self.chosen.replications, len(effects), 2))
         for row in track(range(len(ends)), "Simulating"):
@@ -154,7 +180,7 @@ class _Simulation:
         has_interval = np.isfinite(ends).all(axis=(1, 2))
         if has_interval.mean() < 0.5:
             raise _no_interval()
-        return _Intervals(effects, ends[has_interval])
+        return _Intervals(effects, ends[has_interval], self.draws.largest_effect)
 
     def _trial(self, rng: np.random.Generator) -> tuple[float, float | None]:
         """Return an effect that moves the interval by about its half-width, and by how much it
@@ -164,18 +190,17 @@ class _Simulation:
             drawn = self.draws.untreated(self.panel, rng)
             null = self._ends(drawn, 0, 0)
             half_width = (null[1] - null[0]) / 2
-            probe = 0.1 if isinstance(self.draws, WholeUnits) else half_width
+            probe = half_width if self.draws.adds_effects else 0.1
             moves = self._ends(drawn, probe, 0) - null if np.isfinite(half_width) else null
             if moves.mean() > 1e-9 * half_width:
-                only_shifts = np.ptp(moves) < 1e-7 * half_width
-                only_shifts &= not isinstance(self.draws, WholeUnits)
+                only_shifts = self.draws.adds_effects and np.ptp(moves) < 1e-7 * half_width
                 return probe * half_width / moves.mean(), half_width if only_shifts else None
         raise _no_interval()
 
     def _ends(self, drawn: Panel, effect: float, seed: int) -> Array:
         try:
             with shown(False):
-                panel = self.draws.with_effect(drawn, effect) if effect else drawn
+                panel = self.draws.with_effect(drawn, effect, seed) if effect else drawn
                 estimate = fitted_effect(panel, self.chosen.event, seed)[1]
         except DidError:  # counted among the replications that gave no interval
             return np.full(2, np.nan)
@@ -194,7 +219,7 @@ def _findings(
 ) -> Power:
     mde, count = intervals.smallest_found(chosen.power), len(intervals.ends)
     top = 2 * mde if np.isfinite(mde) else 4 * intervals.effects[1]
-    effects = np.linspace(0, top, N_EFFECTS)
+    effects = np.linspace(0, min(top, intervals.largest), N_EFFECTS)
     rates = intervals.power(effects)
     errors = np.sqrt(rates * (1 - rates) / count)
     table = pd.DataFrame({"effect": effects, "power": rates, "monte_carlo_error": errors})

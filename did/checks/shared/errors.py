@@ -8,6 +8,7 @@ within a group and period stays in place, with a random sign.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -38,9 +39,9 @@ class Errors:
 
     @classmethod
     def of(cls, panel: Panel) -> Errors:
-        cells = GroupPeriods.of(panel)
+        cells = _with_both_sides(GroupPeriods.of(panel))
         followed = with_lasting_units(panel, cells.scatter(cells.group, 0))
-        residuals = panel.on_rows(event_study_residuals(followed))
+        residuals = panel.on_rows(for_each_side(event_study_residuals, followed))
         paths = cells.means(residuals)
         remainder = residuals - paths[cells.group, cells.period]
         changes = followed.index.per_unit(followed.treatment, followed.used)[1]
@@ -76,12 +77,39 @@ class Errors:
         return cells.scatter(drawn, np.nan)
 
 
+def eligible_rows(panel: Panel) -> Array | None:
+    """Mark the side of a triple difference that the policy reaches."""
+    side = panel.columns.get("eligible", panel.columns.get("subgroup"))
+    return None if side is None else np.asarray(side == panel.on_rows(side).max())
+
+
+def for_each_side(compute: Callable[[Panel], Array], panel: Panel) -> Array:
+    """Compute a row array apart for the eligible and the ineligible, if there are such."""
+    eligible = eligible_rows(panel)
+    if eligible is None:
+        return compute(panel)
+    return np.where(eligible, compute(panel.within(eligible)), compute(panel.within(~eligible)))
+
+
+def _with_both_sides(cells: GroupPeriods) -> GroupPeriods:
+    """Where most groups hold the eligible and the ineligible, let a path have the means of both."""
+    eligible = eligible_rows(cells.panel)
+    if eligible is None:
+        return cells
+    side = cells.panel.on_rows(eligible)
+    share = np.bincount(cells.group, side) / np.bincount(cells.group)
+    has_both = (share > 0) & (share < 1)
+    return replace(cells, period=2 * cells.period + side) if has_both.mean() >= 0.5 else cells
+
+
 def _donor_pools(cells: GroupPeriods, paths: Array, sides: list[Array]) -> list[Array]:
     """Return the donors among each side's groups, and centre their paths in place."""
     panel = cells.panel
     cohort = np.zeros(len(paths), dtype=np.intp)
     if panel.design.is_absorbing:
-        np.maximum.at(cohort, cells.group, panel.on_rows(panel.cohort_codes))
+        eligible = eligible_rows(panel)
+        codes = panel.cohort_codes if eligible is None else 2 * panel.cohort_codes + eligible
+        np.maximum.at(cohort, cells.group, panel.on_rows(codes))
     pools = []
     for side in sides:
         # A group alone on its side is fitted exactly, and a path with gaps cannot serve others.

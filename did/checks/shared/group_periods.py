@@ -13,6 +13,14 @@ from did.numerics.codes import renumber
 from did.numerics.matrices import ratio
 
 
+def has_lasting_groups(panel: Panel) -> bool:
+    """Say whether there is one kind of cluster, in which units stay over time."""
+    index, codes = panel.index, panel.clusters[0].codes
+    if len(panel.clusters) > 1 or codes is None or codes is index.period:
+        return False
+    return not index.is_grid or panel.is_nested(index.unit, codes)
+
+
 @dataclass(frozen=True)
 class GroupPeriods:
     """The group and period of each used row, with groups and periods numbered from 0."""
@@ -24,12 +32,7 @@ class GroupPeriods:
     @classmethod
     def of(cls, panel: Panel) -> GroupPeriods:
         index, codes = panel.index, panel.clusters[0].codes
-        if (
-            len(panel.clusters) > 1
-            or codes is None
-            or codes is index.period
-            or (index.is_grid and not panel.is_nested(index.unit, codes))
-        ):
+        if codes is None or not has_lasting_groups(panel):
             raise DidError(
                 "cluster= must name one column of groups, in which units stay over time."
             )

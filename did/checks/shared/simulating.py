@@ -38,11 +38,6 @@ def own_options(simulation: type[Own], given: dict[str, Any], *others: type[Opti
             raise DidError(f"{call} has no option {name!r}.{hint}")
     if given.get("by") is not None:
         raise DidError(f"{call} takes no by=; give it each subgroup's rows in turn.")
-    for name in ("eligible", "instrument"):
-        if name in given:
-            raise DidError(
-                f"{call} draws the errors of a plain two-way model, so it takes no {name}=."
-            )
     return chosen
 
 

@@ -18,7 +18,7 @@ from did.inference.influence import Recomputed
 from did.inference.levels import LevelMoments
 from did.numerics import Array, Matrix
 from did.numerics.matrices import dense
-from did.numerics.threads import streamed_on_all_cores
+from did.numerics.threads import MOST_CORES, streamed_on_all_cores
 from did.progress import track
 
 BLOCK_VALUES = 2**23  # combinations × observations held at once
@@ -62,7 +62,8 @@ class AdjustedInfluence(Recomputed):
                     _add_influence(total, chunk, batch)
             return total, chunk.cluster
 
-        most = min(BLOCK_VALUES // rows.shape[1], _CHUNK_WORK // self.n_cells, PIECE)
+        share = max(_CHUNK_WORK // self.n_cells, len(self.data) // MOST_CORES + 1)
+        most = min(BLOCK_VALUES // rows.shape[1], share, PIECE)
         chunks = list(self.data.chunks(max(most, 1024)))
         each: Any = streamed_on_all_cores if len(chunks) > 1 else map
         yield from each(block, track(chunks, "Standard errors"))

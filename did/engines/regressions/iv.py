@@ -136,13 +136,13 @@ class _NetOfEffects:
 
     @classmethod
     def of(cls, panel: Panel) -> _NetOfEffects:
-        outcome, model, solution = _residuals(panel, panel.outcome)
+        outcome, model, solution = net_of_effects(panel, panel.outcome)
         is_clustered = panel.clusters[0].codes is not None
         n_effects = model.count_effects(model.all_slots, skip_nested=is_clustered)
         return cls(
             outcome=outcome,
-            treatment=_residuals(panel, panel.treatment.astype(float))[0],
-            instrument=_residuals(panel, panel.columns["instrument"].astype(float))[0],
+            treatment=net_of_effects(panel, panel.treatment.astype(float))[0],
+            instrument=net_of_effects(panel, panel.columns["instrument"].astype(float))[0],
             weights=panel.on_rows(panel.weights),
             model=model,
             solution=solution,
@@ -150,7 +150,7 @@ class _NetOfEffects:
         )
 
 
-def _residuals(panel: Panel, values: Array) -> tuple[Array, LinearModel, Solution]:
+def net_of_effects(panel: Panel, values: Array) -> tuple[Array, LinearModel, Solution]:
     as_outcome = replace(panel, outcome=panel.index.full(values))
     model = LinearModel.of(as_outcome, [], list(panel.covariates.values()))
     within = model.within(model.all_slots)
