@@ -45,6 +45,7 @@ _METHODS = {
     "synthetic_control": "did.engines.synthetic:SyntheticControl",
     "synthetic_did": "did.engines.synthetic:SyntheticDid",
     "interactive_fe": "did.engines.synthetic:InteractiveFe",
+    "matrix_completion": "did.engines.synthetic:MatrixCompletion",
 }
 _STUDIES = {
     "bacon": "did.checks.bacon:BaconStudy",
@@ -151,7 +152,12 @@ if TYPE_CHECKING:  # the same for editors and type checkers
     from did.engines.regressions.lp_did import LpDid
     from did.engines.regressions.two_by_two import TwoByTwoRegression
     from did.engines.switchers import DidL, DidM, LagEffects
-    from did.engines.synthetic import InteractiveFe, SyntheticControl, SyntheticDid
+    from did.engines.synthetic import (
+        InteractiveFe,
+        MatrixCompletion,
+        SyntheticControl,
+        SyntheticDid,
+    )
     from did.interop import r as r
     from did.interop.stata.session import stata as stata
     from did.simulation import simulate as simulate
@@ -182,6 +188,7 @@ if TYPE_CHECKING:  # the same for editors and type checkers
     synthetic_control = method_function(SyntheticControl)
     synthetic_did = method_function(SyntheticDid)
     interactive_fe = method_function(InteractiveFe)
+    matrix_completion = method_function(MatrixCompletion)
     bacon = study_function(BaconStudy)
     balance_test = study_function(BalanceStudy)
     conditional_pretrend_test = study_function(ConditionalStudy)

@@ -50,6 +50,7 @@ def fits(df):
         "synthetic_control": (FORMULA, {"bootstrap": 20, "solver": "exact"}),
         "synthetic_did": (ADJUSTED, {"vcov": "jackknife", "solver": "exact"}),
         "interactive_fe": (FORMULA, {"bootstrap": 20}),
+        "matrix_completion": (FORMULA, {"bootstrap": 20}),
     }
     return {name: did.fit(formula, df, name, **own) for name, (formula, own) in options.items()}
 

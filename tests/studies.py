@@ -55,6 +55,8 @@ OPTIONS = {
         "continuous": [1],
         "instrument": ["x"],
         "other_treatments": ["x"],
+        "estimator": ["ipw", "dr"],
+        "threshold": [0.5],
     },
     "etwfe": {"control": ["never"], "family": ["poisson", "probit"], "vcov": ["hetero", "iid"]},
     "chained": {"control": ["not_yet"], "base": ["universal"], "anticipation": [1]},
@@ -69,8 +71,18 @@ OPTIONS = {
     "dose_response": {"control": ["never"], "base": ["universal"], "anticipation": [1]},
     "random_timing": {"control": ["last"], "vcov": ["neyman"], "permutations": [20]},
     "had": {"estimand": ["att"], "baseline": ["lowest"], "normalized": [True]},
-    "synthetic_control": {"demean": [True], "vcov": ["placebo", "none"], "solver": ["exact"]},
-    "synthetic_did": {"vcov": ["jackknife", "placebo", "none"], "placebos": [0, 1]},
+    "synthetic_control": {
+        "demean": [True],
+        "vcov": ["placebo", "none", "conformal"],
+        "solver": ["exact"],
+        "augment": [True],
+    },
+    "synthetic_did": {
+        "vcov": ["jackknife", "placebo", "none"],
+        "placebos": [0, 1],
+        "covariate_slopes": ["optimized"],
+    },
+    "matrix_completion": {"penalty": [0.01], "factors": [1], "vcov": ["placebo", "none"]},
     "interactive_fe": {"factors": [1, (0, 1)], "vcov": ["placebo", "none"]},
 }
 SHARED = {

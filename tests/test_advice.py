@@ -21,6 +21,7 @@ NEEDS = {
     "changes_in_changes": {"bootstrap": 20},
     "synthetic_control": {"vcov": "none"},
     "synthetic_did": {"bootstrap": 20},
+    "matrix_completion": {"bootstrap": 20},
     "interactive_fe": {"bootstrap": 20, "factors": 1},
 }
 

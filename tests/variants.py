@@ -79,6 +79,7 @@ METHODS = {
     "had": (DOSED, {}, ("covariates", "cross-sections")),
     "synthetic_control": (PLAIN, EXACT, ("weights", "cross-sections")),
     "synthetic_did": (PLAIN, EXACT, ("weights", "cross-sections")),
+    "matrix_completion": (PLAIN, FEW_DRAWS, ("weights", "cross-sections")),
     "interactive_fe": (PLAIN, FEW_DRAWS | {"factors": 1}, ("weights", "cross-sections")),
 }
 
@@ -110,6 +111,10 @@ def variances():
         options = {"factors": 1} if method == "interactive_fe" else {"solver": "exact"}
         yield f"{method}, vcov=placebo", fit(method, few, vcov="placebo", **options | FEW_DRAWS)
         yield f"{method}, vcov=none", fit(method, few, vcov="none", **options)
+    yield (
+        "synthetic_control, augmented",
+        fit("synthetic_control", few, augment=True, vcov="conformal", alpha=0.4),
+    )
     yield "synthetic_did, vcov=jackknife", fit("synthetic_did", vcov="jackknife", solver="exact")
     yield "twfe, two ways", fit("twfe", cluster="cluster + time")
     yield "twfe, hc2 by cluster", fit("twfe", ADJUSTED, vcov="hc2", **CLUSTERED)

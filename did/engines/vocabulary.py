@@ -57,6 +57,8 @@ def check_range(name: str, value: Any) -> None:
         raise DidError(f"power must lie between 0 and 1, as in 0.8; got {value}.")
     if name in ("discount", "trim") and not 0 < value <= 1:
         raise DidError(f"{name} must be above 0 and at most 1; got {value}.")
+    if name in ("penalty", "threshold") and not 0 < value < np.inf:
+        raise DidError(f"{name} must be above 0; got {value}.")
     if name == "bin":
         check_ends(name, value)
 

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from did.inference.bootstrap import robust_spread
 from did.inference.influence import Influence, KnownCovariance, Moderation, StackedInfluence
+from did.inference.inversions import Inversions
 from did.numerics import Array, Matrix
 from did.numerics.matrices import dense, indicator, ratio
 from did.progress import track
@@ -32,6 +33,7 @@ class Sampling:
     One that ``can_lose_rows`` has no error for an estimate that needs some cluster to exist.
     A standard error below the ``resolution`` is withheld; resolution.py explains why.
     With ``parameter_df``, an estimate has the fewest degrees of freedom of those it is made from.
+    ``inversions`` give p-values and intervals where there are no standard errors.
     """
 
     influence: Influence
@@ -44,6 +46,7 @@ class Sampling:
     can_lose_rows: bool = False
     resolution: float = 0.0
     parameter_df: Array | None = None
+    inversions: Inversions | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,6 +34,7 @@ class Offer(Flag):
     PLACEBOS = auto()  # the parameters when controls are given the treatment dates
     FIXED_WEIGHTS = auto()  # the parameters without each cluster, at the fitted weights
     TUNED_REFITS = auto()  # the same with weights or factors refitted, and any tuning kept
+    NULL_RESIDUALS = auto()  # the gaps of a fit to all periods, with an effect taken off
     REFITS = auto()  # the fit without each cluster, from sums by cluster or by refitting
     CLUSTER_SUMS = auto()  # the estimates as linear functions of sums by cluster
 

@@ -11,6 +11,7 @@ import scipy
 from did.inference.bootstrap import quantile
 from did.inference.estimates import MAX_JOINT, Estimates
 from did.numerics import Array
+from did.numerics.matrices import dense
 
 COLUMNS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
 GAUSSIAN_DRAWS = 10_000
@@ -41,6 +42,8 @@ def inference_columns(estimates: Estimates, rows: Array, alpha: float) -> dict[s
     reach, statistics = critical_values(alpha, df) * errors, centre / errors
     numbers = values, errors, statistics, p_values(statistics, df), centre - reach, centre + reach
     columns = dict(zip(COLUMNS, numbers, strict=True))
+    if inversions := estimates.sampling.inversions:
+        columns |= inversions.columns(values, dense(estimates.gradient[:, rows]), alpha)
     return columns | {"df": df} if estimates.sampling.adjusts_df else columns
 
 

@@ -75,9 +75,11 @@ def plot_gaps(
 
 def plot_largest_weights(weights: pd.Series, key: str, caption: str, canvas: Canvas) -> Axes:
     """Draw a bar for each of the largest weights, in the order given."""
-    used = weights[weights > 0]
+    used = weights[weights != 0]
     ax = canvas.axes((7.2, 1.6 + 0.22 * min(len(used), MOST_WEIGHTS)))
-    shown = used[used.rank(ascending=False, method="first") <= min(canvas.lines, MOST_WEIGHTS)]
+    shown = used[
+        used.abs().rank(ascending=False, method="first") <= min(canvas.lines, MOST_WEIGHTS)
+    ]
     ax.barh(np.arange(len(shown)), shown.to_numpy(), color=canvas.colour(), label=canvas.named())
     canvas.side_ticks([show(label) for label in shown.index])
     if len(shown) < len(used):

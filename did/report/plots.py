@@ -122,17 +122,29 @@ class _Pen:
         solid = np.ones(len(x), dtype=bool)
         if "comparable" in frame:
             solid = frame["comparable"].to_numpy()
+        ends = frame[["conf_low", "conf_high"]].to_numpy()
+        if np.isinf(ends).any():
+            ends = self._with_arrows(x, ends, frame["estimate"].to_numpy())
         for rows in (solid, ~solid):
             lines = self.ax.vlines(
                 x[rows],
-                frame["conf_low"][rows],
-                frame["conf_high"][rows],
+                ends[rows, 0],
+                ends[rows, 1],
                 colors=self.colour,
                 linestyles="solid" if rows is solid else "dotted",
                 linewidth=min(1.4, 0.6 * self.thickness),
                 label=f"{self.level} interval" if self.number == 0 and rows is solid else "",
             )
             as_key(lines)
+
+    def _with_arrows(self, x: Any, ends: Any, estimates: Any) -> Any:
+        """Cut the intervals that have no end a little beyond all else, with an arrowhead."""
+        shown = np.concatenate([ends[np.isfinite(ends)], estimates, [0]])
+        low, high = np.nanmin(shown), np.nanmax(shown)
+        limits = low - 0.15 * (high - low), high + 0.15 * (high - low)
+        for is_open, limit, head in zip(np.isinf(ends).T, limits, "v^", strict=True):
+            self.ax.plot(x[is_open], [limit] * is_open.sum(), head, color=self.colour, markersize=4)
+        return ends.clip(*limits)
 
     def points(self, x: Any, frame: pd.DataFrame, name: str) -> None:
         reference, y = frame["reference"].to_numpy(), frame["estimate"].to_numpy()

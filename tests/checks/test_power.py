@@ -160,7 +160,7 @@ UNUSUAL += ["logit", "probit rows", "poisson rows"]
 @pytest.mark.parametrize("kind", UNUSUAL)
 def test_other_designs_are_near_their_own_standard_errors(kind):
     formula, frame, options = unusual_study(kind, 0, effect=0.2)
-    found = did.power(formula, frame, replications=10, **options)
+    found = did.power(formula, frame, replications=20, **options)
     assert 1.6 < found.mde / did.fit(formula, frame, **options).att.std_error < 4.5
 
 

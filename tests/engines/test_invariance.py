@@ -14,9 +14,11 @@ NEEDS = {
     "synthetic_control": {"vcov": "none", "demean": True},
     "synthetic_did": {"vcov": "jackknife"},
     "interactive_fe": {"vcov": "none", "factors": 1},
+    "matrix_completion": {"vcov": "none"},
 }
 WITHOUT_COVARIATES = {"changes_in_changes", "had", "dose_response", "random_timing"}
 WITHOUT_WEIGHTS = {"had", "random_timing", "synthetic_control", "synthetic_did", "interactive_fe"}
+WITHOUT_WEIGHTS |= {"matrix_completion"}
 FORMULA = "y ~ d | id + year"
 
 

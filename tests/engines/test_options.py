@@ -113,6 +113,9 @@ OWN = {
     },
     "lag_effects": SWITCHES | {"cost": (1, {"lags": 1}), "discount": (0.5, {"lags": 1, "cost": 1})},
     "did_m": {
+        "estimator": ("dr", {"data": "stayers", "continuous": 1}),
+        "extrapolate": (False, {"data": "stayers", "continuous": 1}),
+        "threshold": (0.5, {"data": "stayers", "continuous": 1}),
         "switchers": SWITCHES["switchers"],
         "estimand": ("ats", {"data": "multivalued"}),
         "placebos": (2, {}),
@@ -155,14 +158,24 @@ OWN = {
         "vcov": ("neyman", {}),
         "seed": (1, {"permutations": 99, "left": "xt"}),
     },
-    "synthetic_control": FACTORS | {"solver": ("exact", {}), "demean": (True, {})},
-    "synthetic_did": FACTORS | {"solver": ("exact", {})},
+    "synthetic_control": FACTORS
+    | {"solver": ("exact", {}), "demean": (True, {})}
+    | {
+        "augment": (True, {"solver": "exact", "data": "factor"}),
+        "penalty": (1, {"augment": True, "data": "factor"}),
+    },
+    "synthetic_did": FACTORS
+    | {
+        "solver": ("exact", {}),
+        "covariate_slopes": ("optimized", {"right": "d + xt", "solver": "exact"}),
+    },
+    "matrix_completion": FACTORS | {"factors": (1, {}), "penalty": (0.001, {})},
     "interactive_fe": FACTORS
     | {"factors": (1, {}), "held_out": ("treated", {"data": "factor", "left": "I(y**3)"})},
 }
 REFUSED |= {
     (method, option)
-    for method in ("synthetic_control", "synthetic_did", "interactive_fe")
+    for method in ("synthetic_control", "synthetic_did", "interactive_fe", "matrix_completion")
     for option in ("weights", "panel", "multiplier")
 }
 REFUSED |= {

@@ -10,7 +10,9 @@ import did
 NEEDED = {
     "iv": {"instrument": "pushed"},
     "triple_difference": {"eligible": "odd"},
-    **{name: {"bootstrap": 20} for name in ("synthetic_did", "interactive_fe")},
+    **{
+        name: {"bootstrap": 20} for name in ("synthetic_did", "interactive_fe", "matrix_completion")
+    },
 }
 # Changes-in-changes is not additive in fixed effects, and had needs doses.
 ADDITIVE = [

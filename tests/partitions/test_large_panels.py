@@ -16,7 +16,7 @@ from support import FORMULA
 import did
 from did import cli, partitions, progress
 from did.data import large as large_data
-from did.engines.att_gt import means
+from did.engines.imputation import second_stage
 from did.engines.thin_designs import THIN
 from did.inference.influence import KnownCovariance
 from did.inference.variances.clustered import Clustered
@@ -251,14 +251,11 @@ def test_limits(monkeypatch, module, limit, message):
 
 def test_a_sum_that_a_partition_keeps_to_itself_gives_no_result(monkeypatch):
     def own_share(parts, left, right, n_slots):
-        return (
-            np.full(n_slots, float(sum(len(part.units) for part in parts)))
-            * np.arange(n_slots) ** 2
-        )
+        return sum(len(part.units) for part in parts) * np.arange(n_slots) ** 2.0
 
-    monkeypatch.setattr(means, "slot_dots", own_share)
+    monkeypatch.setattr(second_stage, "slot_dots", own_share)
     with pytest.raises(RuntimeError, match="disagree"):
-        InProcess(register(61), 2).fit(FORMULA)
+        InProcess(register(61), 2).fit(FORMULA, method="imputation")
 
 
 @pytest.mark.parametrize("kept", ["cells", "covariances", "overall", "table"])

@@ -33,14 +33,16 @@ from did.engines.switchers.sums.design import keeps_periods
 from did.engines.switchers.sums.did_m import SLOPES, DidMSums, gather_steps
 from did.engines.thin_samples import few_clusters, few_on_a_side
 from did.engines.traits import Traits, placed
-from did.errors import Note, counted
+from did.errors import DidError, Note, counted
 from did.inference.cells import CellModel, Cells
 from did.inference.estimates import Estimates
 from did.inference.evidence import Offer
 from did.inference.ratios import quotient
 from did.numerics import Array
+from did.numerics.matrices import ratio
 
 _STAGES = ("reduced form", "first stage")  # the slopes of the outcome, and of the treatment
+_WEIGHED = {"ipw": ", through weights", "dr": ", doubly robust"}
 
 
 class _Slope(NamedTuple):
@@ -73,6 +75,13 @@ class DidM(OnSwitchers):
     continuous : for a treatment that no two units share, predict the change of a switcher from
         the stayers' by a polynomial of this degree in the earlier treatment. Covariates enter the
         same regression, at their earlier values.
+    estimator : how those regressors are used: a regression on the stayers ("reg"), weights on them
+        ("ipw"), or both ("dr"), each as in did_multiplegt_stat, with its errors. By default it is
+        the regression, with its own delta-method errors.
+    extrapolate : with ``continuous``, False leaves out the switchers whose earlier treatment is
+        outside the stayers' range.
+    threshold : units whose treatment changes by no more than this count as stayers. It is for a
+        treatment that always moves a little, and leaves a bias that grows with it.
     other_treatments : further treatments, as in "d2 + d3". Switchers and stayers must have the
         same ones, and keep them. With ``continuous``, one that takes over ten values enters the
         polynomial instead.
@@ -92,6 +101,16 @@ class DidM(OnSwitchers):
     continuous: int | None = None
     other_treatments: str | None = None
     instrument: str | None = None
+    estimator: Literal["reg", "ipw", "dr"] | None = None
+    extrapolate: bool = True
+    threshold: float | None = None
+
+    def check(self) -> None:
+        super().check()
+        if not (self.extrapolate or self.continuous):
+            raise DidError(
+                "Exact matches never extrapolate; drop extrapolate=, or add continuous=1."
+            )
 
     def prepare(self, panel: Panel) -> Panel:
         self.refuse_unit_trends(panel)
@@ -109,11 +128,21 @@ class DidM(OnSwitchers):
                 notes += [*self._unmatched(steps), *self._few(steps, histories)]
             slopes += self._slopes(steps, event=-lead, n_units=len(histories.outcome))
         if not slopes or slopes[0].key["event"] != 0:
-            raise self.no_switchers(panel)
+            raise self._no_comparison(panel, steps_at(0))
         fit = self._fit(panel.noting(*notes), histories, slopes)
-        if self.instrument:  # a ratio is not linear
+        if self.estimator == "ipw":
+            fit = replace(fit, panel=fit.panel.noting(*self._imbalance(steps_at(0), histories)))
+        if self.instrument or self.estimator:  # neither a ratio nor a logit is linear
             return fit
         return replace(fit, summing=self._summing(fit, histories, steps_at))
+
+    def _no_comparison(self, panel: Panel, steps: Steps) -> DidError:
+        if len(steps.unmatched) and not (len(steps.dose) or self.threshold):
+            return panel.error(
+                "No switcher has a control with the same earlier treatment, since no unit keeps "
+                "its treatment. threshold= counts small changes as none."
+            )
+        return self.no_switchers(panel)
 
     def _fit(self, panel: Panel, histories: Histories, slopes: list[_Slope]) -> Fit:
         table = pd.DataFrame([slope.key for slope in slopes])
@@ -122,6 +151,8 @@ class DidM(OnSwitchers):
         order = np.lexsort((~is_main, ~is_row))  # cells are the first parameters
         values = np.array([slopes[k].estimate for k in order])
         influence = np.array([slopes[k].influence for k in order])
+        if self.estimator:
+            influence = _as_a_sample_variance(influence, panel, histories.cluster)
         estimates = from_influence(self, panel, values, influence).take(np.argsort(order))
         effects = estimates.take(np.flatnonzero(is_main & (table["event"] == 0)))  # of each stage
 
@@ -181,7 +212,14 @@ class DidM(OnSwitchers):
         histories = read_histories(replace(panel, covariates=covariates), self.name)
         size = len(panel.covariates)
         regressors, doses = histories.covariates[:size], histories.covariates[size:]
-        conditions = Conditions(doses, histories.others, regressors, self.continuous)
+        conditions = Conditions(
+            doses,
+            histories.others,
+            regressors,
+            self.continuous,
+            self.threshold or 0,
+            self.extrapolate,
+        )
         return histories, [histories.outcome, *doses], conditions
 
     def _slopes(self, steps: Steps, event: int, n_units: int) -> Iterator[_Slope]:
@@ -191,10 +229,14 @@ class DidM(OnSwitchers):
             if not chosen.any():
                 continue
             counts = {"n_treated": chosen.sum(), "n_control": steps.stayers_for(chosen).sum()}
+            weighed = (
+                steps.by_units_kept(chosen, n_units) if self.estimator and not event else steps
+            )
             for estimand in ESTIMANDS:
                 for outcome, stage in enumerate(_STAGES[: len(steps.gaps)]):
                     key = {"event": event, "switchers": side, "estimand": estimand, "stage": stage}
-                    yield _Slope(key | counts, *steps.slope(outcome, chosen, estimand, n_units))
+                    slope = weighed.slope(outcome, chosen, estimand, self.estimator, n_units)
+                    yield _Slope(key | counts, *slope)
 
     def _instrumented(self, fit: Fit, stages: Estimates) -> Fit:
         panel, used = fit.panel, fit.panel.index.full(fit.panel.used)
@@ -219,6 +261,10 @@ class DidM(OnSwitchers):
         control = f"units that stay at the switcher's earlier {self.instrument or 'treatment'}"
         if self.continuous:
             control = f"stayers, by a degree-{self.continuous} polynomial in earlier treatments"
+        if self.estimator in _WEIGHED:
+            control += _WEIGHED[self.estimator]
+        if self.threshold:
+            control += f", where a change of {self.threshold:g} or less counts as none"
         if self.lags:
             control += f", unchanged for {counted(self.lags, 'period')} before"
         if self.other_treatments:
@@ -245,6 +291,26 @@ class DidM(OnSwitchers):
         )
         return [Note("no stayers", message, cells=lost)] if lost else []
 
+    def _imbalance(self, steps: Steps, histories: Histories) -> list[Note]:
+        chosen, n_units = steps.on_side(self.switchers), len(histories.outcome)
+        (weighted, _), (robust, influence) = (
+            steps.slope(0, chosen, self.estimand, estimator, n_units) for estimator in ("ipw", "dr")
+        )
+        message = (
+            f"The weights leave the stayers unlike the switchers, which the errors ignore: "
+            f"estimator='dr' corrects the slope from {weighted:.4g} to {robust:.4g}."
+        )
+        is_material = abs(weighted - robust) > np.linalg.norm(influence) / 3 + 1e-9 * abs(robust)
+        return [Note("imbalance", message)] if is_material else []
+
     def _shortfall(self, obtained: int) -> list[Note]:
         wanted = None if self.placebos == DidM.placebos else self.placebos
         return shortfall("placebo", wanted, obtained, "no units stood still for longer")
+
+
+def _as_a_sample_variance(influence: Array, panel: Panel, cluster: Array | None) -> Array:
+    """Centre the clusters' influence, and divide its squares by one cluster fewer."""
+    in_use, n_clusters = (panel.rows_by_unit > 0) * 1.0, panel.n_clusters
+    shares = in_use if cluster is None else ratio(in_use, np.bincount(cluster, in_use)[cluster])
+    centred = influence - influence.sum(axis=1, keepdims=True) * shares / n_clusters
+    return np.asarray(centred * np.sqrt(n_clusters / max(n_clusters - 1, 1)))

@@ -7,11 +7,12 @@ treatment) or, with regressors, by a regression within it.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from did.engines.switchers.histories import Histories
+from did.engines.switchers.reweighting import stayers_weights
 from did.numerics import Array
 from did.numerics.codes import crossed, group_members
 from did.numerics.matrices import ratio
@@ -26,12 +27,21 @@ class Conditions:
 
     ``treatments`` are matched exactly or, with a ``degree``, by a polynomial; so are those
     ``held`` that are not discrete, and none of them may change. ``covariates`` enter linearly.
+    A change of treatment up to the ``threshold`` counts as none. Switchers whose earlier treatment
+    lies beyond the stayers' are kept only with ``extrapolate``.
     """
 
     treatments: Sequence[Array]
     held: Sequence[Array]
     covariates: Sequence[Array]
     degree: int | None
+    threshold: float = 0.0
+    extrapolate: bool = True
+
+    def change(self, earlier: Array, later: Array) -> Array:
+        change = later - earlier * 1.0
+        # The margin keeps 0.4 − 0.3 within a threshold of 0.1.
+        return np.where(np.abs(change) <= self.threshold * (1 + 1e-9), 0, change)
 
 
 @dataclass(frozen=True)
@@ -39,7 +49,7 @@ class Steps:
     """One entry per unit and pair of consecutive periods that has a part in some comparison.
 
     The outcomes' changes lead up to the period ``end``. ``basis`` is orthonormal over a place's
-    stayers, and ``gaps`` has a row for each outcome.
+    stayers. ``changes`` has a row for each outcome, and ``gaps`` the same less the predictions.
     """
 
     unit: Array
@@ -48,8 +58,10 @@ class Steps:
     weight: Array
     dose: Array
     basis: Array
+    changes: Array
     gaps: Array
     unmatched: Array  # the changes of treatment that no stayer could be compared with
+    unmatched_end: Array
 
     def on_side(self, side: str) -> Array:
         """Mark the switchers "in", "out" or "both"."""
@@ -65,14 +77,28 @@ class Steps:
         """Mark the stayers that share a place with some of the marked switchers."""
         return np.asarray((self.dose == 0) & np.isin(self.place, self.place[switchers]))
 
+    def by_units_kept(self, chosen: Array, n_units: int) -> Steps:
+        """Weigh each period by its mean over the units that it keeps, as the authors' R code does."""
+        left_out = np.append(self.end[~chosen & (self.dose != 0)], self.unmatched_end)
+        n_kept = n_units - np.bincount(left_out, minlength=self.end.max() + 1)
+        return replace(self, weight=self.weight * n_units / n_kept[self.end])
+
     def slope(
-        self, outcome: int, chosen: Array, estimand: str, n_units: int
+        self, outcome: int, chosen: Array, estimand: str, estimator: str | None, n_units: int
     ) -> tuple[float, Array]:
-        """Return the estimate over the chosen switchers, and each unit's influence on it."""
+        """Return the estimate over the chosen switchers, and each unit's influence on it.
+
+        With an ``estimator`` named, the influence is the doubly robust one, as in the authors'
+        code.
+        """
         size = self.sizes(estimand) * chosen
         on_gap, gap = ratio(size, self.dose) / size.sum(), self.gaps[outcome]
-        estimate = float(on_gap @ gap)
-        on_stayers = self.weight * (self.dose == 0) * _projected(on_gap, self.basis, self.place)
+        if estimator:
+            on_stayers = stayers_weights(self, chosen, estimand) / size.sum()
+        else:
+            on_stayers = self.weight * (self.dose == 0) * _projected(on_gap, self.basis, self.place)
+        loading = on_gap - on_stayers if estimator in ("ipw", "dr") else on_gap
+        estimate = float(loading @ (self.changes[outcome] if estimator == "ipw" else gap))
         influence = (on_gap - on_stayers) * gap - estimate * size / size.sum()
         return estimate, np.bincount(self.unit, influence, n_units)
 
@@ -82,15 +108,20 @@ def find_steps(
 ) -> Steps:
     """``lead`` moves the outcomes' change back, among units that stood still since then."""
     weights = np.broadcast_to(histories.weights, histories.outcome.shape)
-    unit, period = _usable_steps(histories, conditions.held, lead, lags)
+    unit, period = _usable_steps(histories, conditions, lead, lags)
     start, end = (unit, period - lead - 1), (unit, period - lead)
     earlier = histories.treatment[start] * 1.0
-    dose, weight = histories.treatment[unit, period] - earlier, weights[unit, period]
+    dose, weight = (
+        conditions.change(earlier, histories.treatment[unit, period]),
+        weights[unit, period],
+    )
     levels, regressors = _conditioning(conditions, earlier, start)
     place = crossed(histories.set[unit], period, *levels)
     staying = weight * (dose == 0)
     basis, matched = _basis(regressors, place, staying)
-    changes = [outcome[end] - outcome[start] for outcome in outcomes]
+    if not conditions.extrapolate:
+        matched &= _within_range(earlier, place, staying > 0)
+    changes = np.array([outcome[end] - outcome[start] for outcome in outcomes])
     gaps = np.array([change - _projected(staying * change, basis, place) for change in changes])
     return Steps(
         unit=unit[matched],
@@ -99,13 +130,15 @@ def find_steps(
         weight=weight[matched],
         dose=dose[matched],
         basis=basis[:, matched],
+        changes=changes[:, matched],
         gaps=gaps[:, matched],
         unmatched=dose[~matched],
+        unmatched_end=period[~matched] - lead,
     )
 
 
 def _usable_steps(
-    histories: Histories, held: Sequence[Array], lead: int, lags: int
+    histories: Histories, conditions: Conditions, lead: int, lags: int
 ) -> tuple[Array, Array]:
     """Return the units and periods t in which a unit may be a switcher or a stayer."""
     treatment, shape = histories.treatment, histories.outcome.shape
@@ -115,8 +148,10 @@ def _usable_steps(
     usable = seen[:, period - lead] & seen[:, period - lead - 1] & seen[:, period]
     usable &= np.isfinite(treatment[:, period] * 1.0 - treatment[:, period - 1])
     for back in range(2, furthest + 1):  # the treatment stands still until t − 1
-        usable &= treatment[:, period - back] == treatment[:, period - 1]
-    for values in held:  # and the other treatments until t
+        usable &= (
+            conditions.change(treatment[:, period - back], treatment[:, period - back + 1]) == 0
+        )
+    for values in conditions.held:  # and the other treatments until t
         for back in range(furthest + 1):
             usable &= values[:, period - back] == values[:, period - 1]
     unit, column = np.nonzero(usable)
@@ -144,6 +179,13 @@ def _conditioning(
     regressors = [values[start] for values in conditions.covariates]
     regressors += [(values - values[:1]) ** power for values in smooth for power in powers]
     return [np.unique(values, return_inverse=True)[1] for values in exact], regressors
+
+
+def _within_range(values: Array, place: Array, is_stayer: Array) -> Array:
+    ends = np.full((2, place.max(initial=0) + 1), -np.inf)
+    for end, signed in zip(ends, (values, -values), strict=True):
+        np.maximum.at(end, place[is_stayer], signed[is_stayer])
+    return np.asarray((values <= ends[0, place]) & (-values <= ends[1, place]))
 
 
 def _projected(values: Array, basis: Array, place: Array) -> Array:

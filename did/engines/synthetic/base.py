@@ -1,4 +1,4 @@
-"""The steps that the three estimators share.
+"""The steps that the estimators of factor models share.
 
 Each cohort g is compared with the never treated alone. Its effect in a period is
 
@@ -20,16 +20,24 @@ import pandas as pd
 
 from did.data.panel import Panel
 from did.engines.base import Fit, Method, Table, coefficient_table, event_unit
+from did.engines.notes import failed_cells
 from did.engines.synthetic import sample
-from did.engines.synthetic.evidence import Replicates
+from did.engines.synthetic.evidence import BiasModel, Replicates
 from did.engines.synthetic.parameters import Parameters
-from did.engines.synthetic.study import Comparison, Imputer, Study, Task, least_squares
+from did.engines.synthetic.study import (
+    Comparison,
+    Imputer,
+    Study,
+    Synthetic,
+    Task,
+    least_squares,
+    observed_means,
+)
 from did.errors import DidError, Note
 from did.inference.cells import CellModel
 from did.inference.estimates import Estimates
 from did.inference.evidence import Offer
 from did.numerics import Array
-from did.progress import track
 
 LEADS = 3
 
@@ -56,8 +64,8 @@ class FactorMethod(Method):
 
     ``details("trajectories")`` has each cohort's treated and synthetic paths, which
     ``counterfactual().plot()`` draws, and "gaps" their differences. With placebo errors, "placebos"
-    has the gaps of the controls that played the treated. ``plot(details=...)`` draws either. Units
-    that lack a period are dropped. Of the options below, bootstrap is the number of bootstrap or
+    has the gaps of the controls that played the treated. ``plot(details=...)`` draws either. Of
+    the options below, bootstrap is the number of bootstrap or
     placebo draws (200), and alone it selects the bootstrap; weights, multiplier and panel=False are
     refused.
     """
@@ -65,7 +73,6 @@ class FactorMethod(Method):
     takes_cross_sections = False
     offers = Offer.PLACEBOS | Offer.RESAMPLING
     cautions: ClassVar[tuple[Note, ...]] = ()
-    estimates_bias: ClassVar[bool] = False
 
     placebos: int | None = None
     vcov: Any = "auto"
@@ -86,6 +93,14 @@ class FactorMethod(Method):
     def imputer(self, controls: Array, is_replicate: bool) -> Imputer:
         """Return the method's counterfactual, given the controls' outcomes."""
         raise TypeError(f"{type(self).__name__} is not an estimator")
+
+    def exact_imputer(self, controls: Array) -> Imputer:
+        """The same by a rule that treats all periods alike, as conformal inference needs."""
+        return self.imputer(controls, is_replicate=False)
+
+    def bias_model(self, study: Study, fit: Comparison) -> BiasModel | None:
+        """Return what estimates the bias of this fit and of its replicates, if anything does."""
+        return None
 
     def remarks(self, panel: Panel, study: Study, fit: Comparison) -> Remarks:
         return Remarks()
@@ -109,12 +124,19 @@ class FactorMethod(Method):
     def estimate(self, panel: Panel) -> Fit:
         panel, dates = self._sample(panel)
         study = Study.of(panel, dates)
-        sample.require_varying_covariates(panel, study)
+        self.require_covariates(panel, study)
         method, tuning = self.tuned(study)
         return method._fit(panel, study, tuning)
 
+    def require_covariates(self, panel: Panel, study: Study) -> None:
+        sample.require_varying_covariates(panel, study)
+
     def _sample(self, panel: Panel) -> tuple[Panel, Array]:
         panel = sample.with_whole_units(panel, self.name, has_subgroups=bool(self.by))
+        return self.usable(panel)
+
+    def usable(self, panel: Panel) -> tuple[Panel, Array]:
+        """Return the rows to use, and the cohorts' dates with infinity for the controls."""
         return sample.balanced(panel, self.name, self.fewest)
 
     def _fit(self, panel: Panel, study: Study, tuning: Remarks) -> Fit:
@@ -129,7 +151,9 @@ class FactorMethod(Method):
             slopes=self.slopes,
             fewest_controls=self.fewest,
             cautions=self.cautions,
-            estimates_bias=self.estimates_bias,
+            bias_model=self.bias_model,
+            alpha=self.alpha,
+            exact_imputer=self.exact_imputer,
         )
         uncertainty = self.variance.measure(evidence)
         blocks, cells = parameters.blocks, parameters.cells()
@@ -137,10 +161,13 @@ class FactorMethod(Method):
         remarks = tuning + self.remarks(panel, study, fit)
         tables = remarks.tables | _paths(panel, study, fit, evidence)
         extras = {name: Table(frame) for name, frame in tables.items()}
-        extras |= coefficient_table(panel.covariates, estimates.take(blocks.positions("slopes")))
+        if len(fit.slopes):
+            slopes = estimates.take(blocks.positions("slopes"))
+            extras |= coefficient_table(panel.covariates, slopes)
         leads = "held out of the fit" if np.any(cells.event < 0) else "none"
         timing = {"Leads": leads, "Event time": event_unit(panel)}
         notes = *remarks.notes, *uncertainty.notes, *sample.short_histories(panel, study)
+        notes += tuple(failed_cells(panel, cells))
         return Fit(
             panel=panel.noting(*notes),
             model=CellModel(cells, blocks.size, panel.span),
@@ -167,22 +194,22 @@ class FactorMethod(Method):
                 leads.append(Task(cohort, start=start - n_leads[cohort], end=start))
         return effects + leads
 
+    def net_of_covariates(self, study: Study) -> tuple[Array, Array]:
+        """Return the outcome less the covariates' part, and their slopes."""
+        if not study.covariates.size:
+            return study.outcome, np.zeros(0)
+        slopes = self.slopes(*study.within_controls())
+        return study.outcome - study.covariates @ slopes, slopes
+
     def compare(self, tasks: list[Task], study: Study, is_replicate: bool) -> Comparison:
         """Regress out the covariates, and take each task's gaps to its counterfactual."""
-        outcome, slopes = study.outcome, np.zeros(0)
-        if study.covariates.size:
-            slopes = self.slopes(*study.within_controls())
-            outcome = outcome - study.covariates @ slopes
+        outcome, slopes = self.net_of_covariates(study)
         impute = self.imputer(outcome[study.is_control], is_replicate)
-        gaps, synthetics = [], {}
-        for task in tasks if is_replicate else track(tasks, "Cohorts"):
-            treated = outcome[study.cohort == task.cohort, : task.end]
-            if len(treated):
-                synthetics[task] = impute(treated, task)
-                gaps.append((treated.mean(axis=0) - synthetics[task].path)[task.start :])
-            else:  # a replicate that lacks the cohort gives it no weight
-                gaps.append(np.zeros(len(task.periods)))
-        return Comparison(np.concatenate(gaps), slopes, outcome, synthetics)
+
+        def of_units(units: Array, task: Task) -> Synthetic:
+            return impute(outcome[units, : task.end], task)
+
+        return Comparison.of(tasks, study, outcome, slopes, of_units, is_replicate)
 
 
 def _paths(
@@ -191,7 +218,9 @@ def _paths(
     """Table the treated and synthetic paths, their gaps, and those of any placebos."""
     cohort, time = (v.ravel() for v in np.meshgrid(study.dates, study.times, indexing="ij"))
     keys = pd.DataFrame({"cohort": cohort, "time": time, "event": np.round(time - cohort, 9)})
-    means = [study.outcome[study.cohort == code].mean(axis=0) for code in range(len(study.dates))]
+    means = [
+        observed_means(study.outcome[study.cohort == code]) for code in range(len(study.dates))
+    ]
     treated, gap = np.ravel(means) + study.level, fit.gaps_over_time(study).ravel()
     paths = {"treated": treated, "synthetic": treated - gap, "gap": gap, "in_sample": time < cohort}
     tables = {"trajectories": keys.assign(**paths), "gaps": keys.assign(gap=gap)}

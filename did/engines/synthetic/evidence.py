@@ -5,24 +5,35 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
 from did.data.panel import Panel
 from did.engines.base import REFITS
-from did.engines.synthetic.imbalance import Imbalance
+from did.engines.synthetic.hypotheses import hypotheses_of
 from did.engines.synthetic.parameters import Parameters
-from did.engines.synthetic.study import CONTROL, Comparison, Study
+from did.engines.synthetic.study import CONTROL, Comparison, Imputer, Study
 from did.engines.thin_samples import single_unit_cohorts
 from did.errors import DidError, Note
 from did.inference.variances.bootstrap import Redraws
+from did.inference.variances.conformal import Hypothesis
 from did.inference.variances.placebo import Pretences
 from did.inference.variances.refitted import Omissions
 from did.inference.variances.replicates import Sides
 from did.numerics import Array
 from did.numerics.matrices import indicator, ratio
 from did.progress import track
+
+
+class BiasModel(Protocol):
+    @property
+    def words(self) -> str:
+        """Say what the bias is estimated from."""
+
+    def bias(self, study: Study, fit: Comparison) -> Array:
+        """Return each cell's."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +51,9 @@ class Replicates:
     slopes: Callable[[Array, Array], Array]
     fewest_controls: int
     cautions: tuple[Note, ...]
-    estimates_bias: bool
+    bias_model: Callable[[Study, Comparison], BiasModel | None]
+    alpha: float
+    exact_imputer: Callable[[Array], Imputer]
     placebo_gaps: list[Array] = field(default_factory=list)  # kept as the placebos are fitted
     placebo_units: list[Array] = field(default_factory=list)
 
@@ -70,6 +83,9 @@ class Replicates:
     def n_parameters(self) -> int:
         return self.parameters.blocks.size
 
+    def hypotheses(self) -> list[Hypothesis]:
+        return hypotheses_of(self.study, self.fit, self.parameters, self.exact_imputer)
+
     def pretences(self) -> Pretences:
         study, parameters = self.study, self.parameters
         controls, treated_cohorts = study.take(study.is_control), study.cohort[~study.is_control]
@@ -81,8 +97,9 @@ class Replicates:
             fit = self.refit(pretended)
             self.placebo_gaps.append(fit.gaps_over_time(pretended))
             self.placebo_units.append(controls.unit[cast])
-            gaps = fit.gaps
-            att = parameters.mean_effect(gaps, study.sizes)
+            sizes = parameters.sizes_in(pretended)
+            att = parameters.mean_effect(fit.gaps, sizes)
+            gaps = np.where(parameters.lacks(sizes), np.nan, fit.gaps)
             return parameters.joined(cells=gaps, sizes=0, att=att, slopes=0)
 
         return Pretences(
@@ -114,30 +131,32 @@ class Replicates:
     def _redrawn(self, counts: Array) -> Array:
         drawn = self.study.take(np.repeat(np.arange(len(self.cluster)), counts[self.cluster]))
         fit = self.refit(drawn)
-        return self.parameters.replicate(fit.gaps, drawn.sizes, fit.slopes, in_proportion=True)
+        sizes = self.parameters.sizes_in(drawn)
+        return self.parameters.replicate(fit.gaps, sizes, fit.slopes, in_proportion=True)
 
     def omissions(self) -> Omissions:
         study, parameters = self.study, self.parameters
         self._require_controls_in_each_deletion()
-        imbalance, bias = None, None
-        if self.estimates_bias:
-            imbalance = Imbalance.tuned(study, self.fit)
-            cell_bias = imbalance.bias(study, self.fit)
-            att_bias = parameters.mean_effect(cell_bias, study.sizes)
+        model, bias = self.bias_model(study, self.fit), None
+        if model:
+            cell_bias = model.bias(study, self.fit)
+            att_bias = parameters.mean_effect(cell_bias, parameters.sizes)
             bias = parameters.joined(cells=cell_bias, sizes=0, att=att_bias, slopes=0)
 
         def refit(left_out: int) -> Array:
             others = study.take(self.cluster != left_out)
             fit = self.refit(others)
             gaps = fit.gaps
-            if imbalance:  # replicates move from the fit's gaps, so only the bias's move counts
-                gaps = gaps - (imbalance.bias(others, fit) - cell_bias)
-            return parameters.replicate(gaps, others.sizes, fit.slopes, in_proportion=False)
+            if model:  # replicates move from the fit's gaps, so only the bias's move counts
+                gaps = gaps - (model.bias(others, fit) - cell_bias)
+            sizes = parameters.sizes_in(others)
+            return parameters.replicate(gaps, sizes, fit.slopes, in_proportion=False)
 
         return Omissions(
             refit=refit,
             n_clusters=self.cluster.max() + 1,
             bias=bias,
+            bias_source=model.words if model else "",
             att_position=parameters.blocks.start("att"),
         )
 

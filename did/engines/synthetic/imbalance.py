@@ -27,6 +27,7 @@ class Imbalance:
     """Estimates the bias of a fit and of its replicates, at the penalties that the fit chose."""
 
     penalties: dict[Task, float]
+    words: str = "a ridge regression"
 
     @classmethod
     def tuned(cls, study: Study, fit: Comparison) -> Imbalance:

@@ -54,6 +54,8 @@ class InteractiveFe(FactorMethod):
         as far as the data allow. ``details("cross_validation")`` has the errors.
     held_out : whose outcomes the cross-validation predicts: the "controls", in all periods, or as
         in Xu's paper the "treated", in each period before their treatment.
+
+    Units that lack a period are dropped; ``matrix_completion`` keeps them.
     """
 
     name = "interactive_fe"
@@ -132,9 +134,7 @@ class InteractiveFe(FactorMethod):
 
     def _error_on_treated(self, study: Study) -> float:
         """Predict each treated unit in each untreated period, from its other untreated periods."""
-        outcome = study.outcome
-        if study.covariates.size:
-            outcome = outcome - study.covariates @ self.slopes(*study.within_controls())
+        outcome = self.net_of_covariates(study)[0]
         controls, total, count = outcome[study.is_control], 0.0, 0
         basis, gaps = self._basis(controls), outcome - controls.mean(axis=0)
         for cohort, start in enumerate(study.starts):

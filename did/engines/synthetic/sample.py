@@ -1,10 +1,11 @@
-"""The balanced panel that a factor model needs, and what makes it too thin."""
+"""The panel that a factor model needs, and what makes it too thin."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from did.data.panel import Clustering, Panel
 from did.engines.comparison import with_comparison_group
@@ -37,12 +38,33 @@ def balanced(panel: Panel, method: str, fewest: int) -> tuple[Panel, Array]:
     panel = panel.complete()
     has_gaps = panel.rows_by_unit < len(panel.periods)
     panel = panel.drop_units(has_gaps, "unbalanced", "that lack a period")
-    panel, dates, _ = with_comparison_group(panel, anticipation=0)
-    starts = np.searchsorted(panel.times, dates)
-    dates[starts == len(panel.periods)] = np.inf
-    is_short = np.isfinite(dates) & (starts < fewest)
+    return _with_histories(*with_comparison_group(panel, anticipation=0)[:2], method, fewest)
+
+
+def with_gaps(panel: Panel, method: str, fewest: int) -> tuple[Panel, Array]:
+    """The same with every row whose unit and period the untreated rows tie together."""
+    from scipy.sparse.csgraph import connected_components
+
+    panel, dates, _ = with_comparison_group(panel.complete(), anticipation=0)
+    untreated = panel.index.full(panel.used & ~_treated_rows(panel, dates))
+    links = sparse.csr_array(untreated)
+    piece = connected_components(sparse.block_array([[None, links], [links.T, None]]))[1]
+    is_untied = piece[: len(untreated), None] != piece[len(untreated) :]
+    why = "whose unit and period no untreated rows connect"
+    panel = panel.drop(is_untied, "not imputed", why)
+    return _with_histories(panel, dates, method, fewest)
+
+
+def _treated_rows(panel: Panel, dates: Array) -> Array:
+    return np.asarray(panel.index.timeline.points >= dates[panel.cohorts.code, None])
+
+
+def _with_histories(panel: Panel, dates: Array, method: str, fewest: int) -> tuple[Panel, Array]:
+    dates[dates > panel.span[1]] = np.inf
+    n_before = panel.index.count_by_unit(panel.used & ~_treated_rows(panel, dates))
+    is_short = np.isfinite(dates[panel.cohorts.code]) & (n_before < fewest)
     why = f"with fewer than {fewest} periods before treatment"
-    panel = panel.drop_units(is_short[panel.cohorts.code], "short history", why)
+    panel = panel.drop_units(is_short, "short history", why)
     if not panel.cohort_sizes[np.isfinite(dates)].any():
         raise panel.error("No treated unit is left to compare with the controls.")
     if panel.cohort_sizes[np.isinf(dates)].sum() < fewest:
@@ -51,9 +73,12 @@ def balanced(panel: Panel, method: str, fewest: int) -> tuple[Panel, Array]:
 
 
 def require_varying_covariates(panel: Panel, study: Study) -> None:
-    if not panel.covariates:
-        return
-    within = study.within_controls()[1].reshape(-1, len(panel.covariates))
+    if panel.covariates:
+        require_independent(panel, study.within_controls()[1].reshape(-1, len(panel.covariates)))
+
+
+def require_independent(panel: Panel, within: Array) -> None:
+    """``within`` is rows × covariates, net of unit and period effects."""
     kept = independent_columns(within.T @ within)
     lost = [name for name, is_kept in zip(panel.covariates, kept, strict=True) if not is_kept]
     if lost:

@@ -1,4 +1,4 @@
-"""A balanced panel as plain arrays, and the comparison of each cohort with its counterfactual."""
+"""A panel as plain arrays, and the comparison of each cohort with its counterfactual."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ import numpy as np
 
 from did.data.panel import Panel
 from did.numerics import Array
+from did.numerics.matrices import ratio
+from did.progress import track
 
 CONTROL = -1
 
@@ -32,6 +34,7 @@ class Synthetic(NamedTuple):
     path: Array
     unit_weights: Array = np.zeros(0)
     time_weights: Array = np.zeros(0)
+    slopes: Array = np.zeros(0)  # of the covariates, if the task has its own
 
 
 # From the treated units' outcomes and a task.
@@ -41,6 +44,7 @@ Imputer = Callable[[Array, Task], Synthetic]
 @dataclass(frozen=True)
 class Study:
     """``outcome`` is units × periods, less its mean ``level``; ``covariates`` has a third axis.
+    Both are NaN where a row is missing, which only matrix completion allows.
 
     ``unit`` holds positions in the panel, and ``cohort`` positions in ``dates`` or CONTROL.
     """
@@ -60,7 +64,8 @@ class Study:
         variables = panel.outcome, *panel.covariates.values()
         columns = [index.full(variable)[grid] for variable in variables]
         values = np.stack(columns, axis=2, dtype=float)
-        means = values.mean(axis=(0, 1))
+        values[~index.full(panel.used)[grid]] = np.nan
+        means = np.nanmean(values, axis=(0, 1))
         values -= means
         date = dates[panel.cohorts.code[unit]]
         distinct = np.unique(date[np.isfinite(date)])
@@ -75,7 +80,7 @@ class Study:
             level=means[0],
         )
         # An order that comes from the data keeps the draws the same when units are renamed.
-        return study.take(np.lexsort([np.sum(study.outcome**2, axis=1), cohort]))
+        return study.take(np.lexsort([np.nansum(study.outcome**2, axis=1), cohort]))
 
     def take(self, rows: Array) -> Study:
         names = ("outcome", "covariates", "unit", "cohort")
@@ -88,6 +93,17 @@ class Study:
         # A covariate that does not vary in a replicate must not get a slope from rounding errors.
         varies = np.sum(within**2, axis=(0, 1)) > 1e-22 * np.sum(raw**2, axis=(0, 1))
         return without_two_way_means(self.outcome[self.is_control]), within * varies
+
+    def predictable(self, task: Task) -> Array:
+        """Mark, as the cohort's units × the task's periods, the rows that follow an earlier one."""
+        seen = np.isfinite(self.outcome[self.cohort == task.cohort])
+        return np.asarray(
+            seen[:, task.start : task.end] & seen[:, : task.start].any(axis=1)[:, None]
+        )
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(np.isnan(self.outcome).any())
 
     @property
     def is_control(self) -> Array:
@@ -115,6 +131,29 @@ class Comparison:
     outcome: Array
     synthetics: dict[Task, Synthetic]
 
+    @classmethod
+    def of(
+        cls,
+        tasks: list[Task],
+        study: Study,
+        outcome: Array,
+        slopes: Array,
+        impute: Callable[[Array, Task], Synthetic],
+        is_replicate: bool,
+    ) -> Comparison:
+        """``impute`` is given a mark of the task's units."""
+        gaps, synthetics = [], {}
+        for task in tasks if is_replicate else track(tasks, "Cohorts"):
+            units = study.cohort == task.cohort
+            if units.any():
+                synthetics[task] = impute(units, task)
+                means = observed_means(outcome[units, : task.end])
+                has_rows = study.predictable(task).any(axis=0)
+                gaps.append(np.where(has_rows, (means - synthetics[task].path)[task.start :], 0))
+            else:  # a replicate that lacks the cohort gives it no weight
+                gaps.append(np.zeros(len(task.periods)))
+        return cls(np.concatenate(gaps), slopes, outcome, synthetics)
+
     @property
     def tasks(self) -> list[Task]:
         return list(self.synthetics)
@@ -129,10 +168,15 @@ class Comparison:
         """Return cohorts × periods: each one's gap to its counterfactual, also before treatment."""
         return np.array(
             [
-                self.outcome[study.cohort == task.cohort].mean(axis=0) - synthetic.path
+                observed_means(self.outcome[study.cohort == task.cohort]) - synthetic.path
                 for task, synthetic in self.of_effects.items()
             ]
         )
+
+
+def observed_means(values: Array) -> Array:
+    """Average over the units that have each period."""
+    return ratio(np.nansum(values, axis=0), np.isfinite(values).sum(axis=0), np.nan)
 
 
 def without_two_way_means(values: Array) -> Array:

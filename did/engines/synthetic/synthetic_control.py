@@ -10,18 +10,24 @@ whose weights ω are positive, sum to one, and minimise the squared gaps before 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 
 from did.data.panel import Panel
+from did.engines.synthetic.augmenting import augmented, cross_validated
 from did.engines.synthetic.base import Remarks
+from did.engines.synthetic.hypotheses import hypothesis_of
 from did.engines.synthetic.simplex import fits_perfectly, minimum
 from did.engines.synthetic.study import Comparison, Study, Task
 from did.engines.synthetic.weighting import TIE_BREAK, Solver, Weighting
 from did.engines.traits import Traits
-from did.errors import Note
+from did.errors import DidError, Note
+from did.inference.evidence import Offer
 from did.numerics import Array
 
+_AUGMENTED = "Augmented"
 _TIES = Note(
     "perfect fit",
     "Many weights fit the periods before treatment perfectly, so the estimate depends on which "
@@ -45,18 +51,66 @@ class SyntheticControl(Weighting):
     Options
     -------
     demean : match each unit's outcomes less their mean before treatment, so levels may differ.
+    augment : correct the exact weights by a ridge regression, for the gaps that they leave before
+        treatment (Ben-Michael, Feller and Rothstein, 2021). "only" starts from even weights.
+    penalty : that regression's, in squared units of the outcome, as augsynth's lambda. By default
+        it is cross-validated, and ``details("cross_validation")`` has the errors.
     """
 
     name = "synthetic_control"
     title = "Synthetic control, Abadie, Diamond and Hainmueller (2010)"
     cites = ("abadie2010",)
+    cites_with_options: ClassVar = {"augment": "benmichael2021"}
     traits = Traits(assumption="factor model")
+    offers = Weighting.offers | Offer.NULL_RESIDUALS
 
     demean: bool = False
+    augment: bool | Literal["only"] = False
+    penalty: float | None = None
+
+    def check(self) -> None:
+        super().check()
+        if self.penalty is not None and not self.augment:
+            raise DidError("penalty= is that of the ridge regression; add augment=True.")
+        if self.by and Offer.NULL_RESIDUALS in self.variance.needs:
+            raise DidError(f"vcov={self.vcov!r} cannot compare subgroups. Fit each in turn.")
+
+    @property
+    def is_exact(self) -> bool:
+        return super().is_exact or bool(self.augment)
+
+    def tuned(self, study: Study) -> tuple[Self, Remarks]:
+        if not self.augment:
+            return self, Remarks()
+        if self.penalty is not None:
+            return self, Remarks(
+                {_AUGMENTED: f"by ridge, with penalty {self.penalty:.4g} as given"}
+            )
+        outcome = self.net_of_covariates(study)[0]
+        gaps = [
+            self._gaps(outcome[study.is_control], outcome[study.cohort == cohort], start)
+            for cohort, start in enumerate(study.starts)
+        ]
+        solver = self.solver_for(outcome[study.is_control], study.starts[-1], is_replicate=False)
+        penalty, errors = cross_validated(gaps, partial(self._base_weights, solver=solver))
+        fact = f"by ridge, with penalty {penalty:.4g} from cross-validation"
+        return replace(self, penalty=penalty), Remarks(
+            {_AUGMENTED: fact}, {"cross_validation": errors}
+        )
 
     def unit_weights(self, controls: Array, treated: Array, start: int, solver: Solver) -> Array:
+        gaps = self._gaps(controls, treated, start)
+        weights = self._base_weights(gaps, solver)
+        return augmented(gaps, weights, np.array([self.penalty]))[0] if self.augment else weights
+
+    def _gaps(self, controls: Array, treated: Array, start: int) -> Array:
         gaps = controls[:, :start] - treated[:, :start].mean(axis=0)
-        return solver.weights(gaps, TIE_BREAK, intercept=self.demean)
+        return np.asarray(gaps - gaps.mean(axis=1, keepdims=True) if self.demean else gaps)
+
+    def _base_weights(self, gaps: Array, solver: Solver) -> Array:
+        if self.augment == "only":
+            return np.full(len(gaps), 1 / len(gaps))
+        return solver.weights(gaps, TIE_BREAK, intercept=False)
 
     def time_weights(self, controls: Array, start: int, solver: Solver) -> Array:
         """Subtract the mean gap before treatment, or nothing."""
@@ -65,29 +119,19 @@ class SyntheticControl(Weighting):
     def remarks(self, panel: Panel, study: Study, fit: Comparison) -> Remarks:
         remarks = super().remarks(panel, study, fit)
         ties = (self._has_ties(study, fit.outcome, task) for task in fit.of_effects)
-        if self.solver != "exact" and any(ties):
+        if not self.is_exact and any(ties):
             remarks += Remarks(notes=(_TIES,))
         if len(study.dates) == 1:
-            p_value = self._conformal_p_value(study, fit.outcome)
+            task = fit.tasks[0]
+            no_effect = hypothesis_of(study, fit, self.exact_imputer, task.start, task.periods)
+            p_value = no_effect.p_values(0)[0]
             least = f"the least possible is 1/{len(study.times)}"
             verdict = f"of no effect in any period: p = {p_value:.3f} ({least})"
             remarks += Remarks(facts={"Conformal test": verdict})
         return remarks
 
     def _has_ties(self, study: Study, outcome: Array, task: Task) -> bool:
-        before = outcome[:, : task.start]
-        gaps = before[study.is_control] - before[study.cohort == task.cohort].mean(axis=0)
-        if self.demean:
-            gaps = gaps - gaps.mean(axis=1, keepdims=True)
+        gaps = self._gaps(
+            outcome[study.is_control], outcome[study.cohort == task.cohort], task.start
+        )
         return fits_perfectly(gaps, minimum(gaps, 0.0))
-
-    def _conformal_p_value(self, study: Study, outcome: Array) -> float:
-        """Fit on all periods, and rank the treated periods' residuals among their cyclic shifts."""
-        treated, n_periods = outcome[~study.is_control], len(study.times)
-        exact = replace(self, solver="exact")
-        impute = exact.imputer(outcome[study.is_control], is_replicate=False)
-        synthetic = impute(treated, Task(cohort=0, start=n_periods, end=n_periods))
-        residuals = np.abs(treated.mean(axis=0) - synthetic.path)
-        shifted = (np.roll(residuals, shift) for shift in range(n_periods))
-        sums = np.array([series[study.starts[0] :].sum() for series in shifted])
-        return float(np.mean(sums >= sums[0] - 1e-9 * outcome.std()))  # a perfect fit is all ties

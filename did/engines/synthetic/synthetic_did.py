@@ -10,12 +10,22 @@ over controls i and periods s before treatment. Both sets of weights are positiv
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
+import numpy as np
+import pandas as pd
+
+from did.data.panel import Panel
+from did.engines.synthetic.base import Remarks
+from did.engines.synthetic.imbalance import Imbalance
+from did.engines.synthetic.optimizing import optimized
+from did.engines.synthetic.study import Comparison, Study, Synthetic, Task
 from did.engines.synthetic.weighting import TIE_BREAK, Solver, Weighting
 from did.engines.traits import Traits
-from did.errors import Note
+from did.errors import DidError, Note
 from did.inference.evidence import Offer
 from did.numerics import Array
+from did.numerics.matrices import ratio
 
 _IGNORED_BIAS = Note(
     "narrow intervals",
@@ -36,6 +46,10 @@ class SyntheticDid(Weighting):
 
     Options
     -------
+    covariate_slopes : "projected" takes them from the never treated. "optimized" chooses them with
+        each cohort's weights, as R's synthdid and Stata's sdid do by default; they are then in
+        ``details("covariate_slopes")``.
+
     ``details("time_weights")`` has the periods' weights.
     """
 
@@ -45,8 +59,55 @@ class SyntheticDid(Weighting):
     traits = Traits(assumption="factor model")
     offers = Weighting.offers | Offer.FIXED_WEIGHTS | Offer.TUNED_REFITS
     cautions = (_IGNORED_BIAS,)
-    estimates_bias = True
     fits_time_weights = True
+
+    covariate_slopes: Literal["projected", "optimized"] = "projected"
+
+    def check(self) -> None:
+        super().check()
+        keeps_slopes = self.variance.needs & (Offer.FIXED_WEIGHTS | Offer.TUNED_REFITS)
+        if self.covariate_slopes == "optimized" and keeps_slopes:
+            raise DidError(
+                f"vcov={self.vcov!r} needs one set of slopes for all cohorts. Use 'bootstrap' or "
+                "'placebo', or covariate_slopes='projected'."
+            )
+
+    def bias_model(self, study: Study, fit: Comparison) -> Imbalance:
+        return Imbalance.tuned(study, fit)
+
+    def require_covariates(self, panel: Panel, study: Study) -> None:
+        if self.covariate_slopes == "optimized" and not panel.covariates:
+            raise DidError("covariate_slopes= needs covariates in the formula; drop it.")
+        super().require_covariates(panel, study)
+
+    def compare(self, tasks: list[Task], study: Study, is_replicate: bool) -> Comparison:
+        if self.covariate_slopes == "projected":
+            return super().compare(tasks, study, is_replicate)
+        spreads = study.covariates.std(axis=(0, 1), ddof=1)
+        values = np.array([study.outcome, *np.moveaxis(ratio(study.covariates, spreads), 2, 0)])
+
+        def impute(units: Array, task: Task) -> Synthetic:
+            controls, treated = (values[:, rows, : task.end] for rows in (study.is_control, units))
+            solver = self.solver_for(controls[0], task.start, is_replicate)
+            unit_weights, time_weights, slopes = optimized(controls, treated, task.start, solver)
+            gaps = np.append(1, -slopes) @ (treated.mean(axis=1) - unit_weights @ controls)
+            path = treated[0].mean(axis=0) - gaps + time_weights @ gaps[: task.start]
+            return Synthetic(path, unit_weights, time_weights, ratio(slopes, spreads))
+
+        return Comparison.of(tasks, study, study.outcome, np.zeros(0), impute, is_replicate)
+
+    def remarks(self, panel: Panel, study: Study, fit: Comparison) -> Remarks:
+        remarks = super().remarks(panel, study, fit)
+        if self.covariate_slopes == "projected":
+            return remarks
+        rows = [
+            (study.dates[task.cohort], term, slope)
+            for task, synthetic in fit.of_effects.items()
+            for term, slope in zip(panel.covariates, synthetic.slopes, strict=True)
+        ]
+        table = pd.DataFrame(rows, columns=["cohort", "term", "slope"])
+        facts = {"Covariates' slopes": "chosen with each cohort's weights"}
+        return remarks + Remarks(facts, {"covariate_slopes": table})
 
     def unit_weights(self, controls: Array, treated: Array, start: int, solver: Solver) -> Array:
         """Make the controls parallel to the treated before treatment, with a ridge ζ."""

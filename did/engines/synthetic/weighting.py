@@ -11,7 +11,7 @@ control has λ = 0.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -71,12 +71,23 @@ class Weighting(FactorMethod):
         widely, and "exact" takes the most even ones.
 
     Covariates are regressed out with slopes from the never treated, as by sdid's "projected".
+    Units that lack a period are dropped.
     ``details("unit_weights")`` has each cohort's weights.
     """
 
     fits_time_weights: ClassVar[bool] = False
 
     solver: Literal["frank_wolfe", "exact"] = "frank_wolfe"
+
+    @property
+    def is_exact(self) -> bool:
+        return self.solver == "exact"
+
+    def solver_for(self, controls: Array, start: int, is_replicate: bool) -> Solver:
+        return Solver(np.diff(controls[:, :start]).std(ddof=1), self.is_exact, is_replicate)
+
+    def exact_imputer(self, controls: Array) -> Imputer:
+        return replace(self, solver="exact").imputer(controls, is_replicate=False)
 
     def unit_weights(self, controls: Array, treated: Array, start: int, solver: Solver) -> Array:
         raise TypeError(f"{type(self).__name__} is not an estimator")
@@ -87,8 +98,7 @@ class Weighting(FactorMethod):
     def imputer(self, controls: Array, is_replicate: bool) -> Imputer:
         def impute(treated: Array, task: Task) -> Synthetic:
             donors, start = controls[:, : task.end], task.start
-            noise = np.diff(donors[:, :start]).std(ddof=1)
-            solver = Solver(noise, is_exact=self.solver == "exact", is_replicate=is_replicate)
+            solver = self.solver_for(donors, start, is_replicate)
             unit_weights = self.unit_weights(donors, treated, start, solver)
             time_weights = self.time_weights(donors, start, solver)
             average = unit_weights @ donors
@@ -120,7 +130,7 @@ class Weighting(FactorMethod):
 
 
 def _largest(labels: pd.Index, weights: Array, most: int = 4) -> str:
-    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
+    order = np.argsort(-np.abs(weights), kind="stable")[: np.count_nonzero(weights)]
     named = ", ".join(f"{show(labels[rank])} ({weights[rank]:.3f})" for rank in order[:most])
     if len(order) > most:
         return f"{named} and {len(order) - most:,} more"

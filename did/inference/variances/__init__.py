@@ -11,6 +11,7 @@ from did.inference.variances.automatic import Automatic
 from did.inference.variances.base import Variance
 from did.inference.variances.bootstrap import Resampling
 from did.inference.variances.clustered import Clustered
+from did.inference.variances.conformal import Conformal
 from did.inference.variances.conley import Conley
 from did.inference.variances.delta import DeltaMethod
 from did.inference.variances.design_based import Neyman, Refined
@@ -40,6 +41,7 @@ VARIANCES: tuple[type[Variance], ...] = (
     Placebo,
     FixedWeightsJackknife,
     RefittedJackknife,
+    Conformal,
     Neyman,
     Refined,
     NoErrors,

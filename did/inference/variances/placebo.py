@@ -22,6 +22,7 @@ from did.inference.influence import Summed
 from did.inference.variances.base import Variance
 from did.inference.variances.replicates import Sided, Sides, replicates_in_words
 from did.numerics import Array
+from did.numerics.matrices import ratio
 from did.progress import track
 
 
@@ -61,12 +62,11 @@ class Placebo(Variance):
         casts = self._casts(sides, self.draws or pretences.default_draws)
         replicates = np.array([pretences.refit(cast) for cast in casts])
         count, df = len(replicates), sides.controls - 1
-        root = (replicates - replicates.mean(axis=0)) / np.sqrt(count)
         facts = {
             "Placebo test": _rank(pretences.att, replicates[:, pretences.att_position]),
             "Standard errors": replicates_in_words(self.name, sides.column, count, df),
         }
-        return Uncertainty(Sampling(Summed(root), sides.n_clusters, df, df), facts)
+        return Uncertainty(Sampling(Summed(_root(replicates)), sides.n_clusters, df, df), facts)
 
     def _casts(self, sides: Sides, draws: int) -> Iterator[Array]:
         """Yield the controls that play the treated units."""
@@ -79,6 +79,13 @@ class Placebo(Variance):
             yield rng.choice(sides.controls, sides.treated, replace=False)
 
 
+def _root(replicates: Array) -> Array:
+    """A parameter's variance is over the placebos that have it, as those with gaps may not."""
+    known = np.isfinite(replicates)
+    values, counts = np.where(known, replicates, 0), known.sum(axis=0)
+    return ratio((values - ratio(values.sum(axis=0), counts)) * known, np.sqrt(counts))
+
+
 def _require_spare_controls(sides: Sides) -> None:
     if not sides.has_spare_controls:
         raise DidError(
@@ -89,6 +96,7 @@ def _require_spare_controls(sides: Sides) -> None:
 
 
 def _rank(att: float, placebos: Array) -> str:
+    placebos = placebos[np.isfinite(placebos)]
     larger = int(np.sum(np.abs(placebos) >= abs(att)))
     p_value = (larger + 1) / (len(placebos) + 1)
     return f"{larger} of {len(placebos):,} placebo ATTs are as far from 0: p = {p_value:.3f}"

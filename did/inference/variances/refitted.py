@@ -35,13 +35,14 @@ class Omissions:
     """How a method is repeated without each of ``n_clusters`` clusters.
 
     refit : from a cluster to the parameters without it, less their estimated bias.
-    bias : that of the whole sample's parameters, if the method estimates one.
+    bias, bias_source : that of the whole sample's parameters, if any, and where it comes from.
     att_position : which parameter is the overall effect.
     """
 
     refit: Callable[[int], Array]
     n_clusters: int
     bias: Array | None
+    bias_source: str
     att_position: int
 
 
@@ -54,7 +55,7 @@ class Omitted(Sided, Protocol):
 @dataclass(frozen=True, kw_only=True)
 class RefittedJackknife(Variance):
     name = "refit"
-    meaning = "ours: refits without each cluster, and allows for the bias of any weights"
+    meaning = "ours: refits without each cluster, and allows for the bias of weights or a penalty"
     cites = ("mackinnon2023", "did")
     needs = Offer.TUNED_REFITS
     answers = frozenset({"narrow intervals"})
@@ -70,7 +71,9 @@ class RefittedJackknife(Variance):
         uncertainty = jackknifed("our refitted jackknife", replicates, evidence.sides)
         if omissions.bias is None:
             return uncertainty
-        size = f"{omissions.bias[omissions.att_position]:.3g} in the ATT, from a ridge regression"
+        size = (
+            f"{omissions.bias[omissions.att_position]:.3g} in the ATT, from {omissions.bias_source}"
+        )
         return Uncertainty(
             replace(uncertainty.sampling, bias=omissions.bias),
             facts=uncertainty.facts | {"Estimated bias": size},

@@ -17,6 +17,7 @@ from did.inference.influence import (
     Summed,
     Unmeasured,
 )
+from did.inference.inversions import Inversions
 from did.inference.levels import LevelBlock, Levels
 from did.inference.randomised import Randomised
 from did.inference.variances.hc2 import Hc2
@@ -41,6 +42,7 @@ RECORDS = {
     "method_table": Table,
     "other_sampling": OtherSampling,
     "randomised_influence": Randomised,
+    "inversions": Inversions,
     "sampling": Sampling,
     "scores": Scores,
     "spatial_influence": Spatial,

@@ -5,7 +5,7 @@ from support import FORMULA, data, r_cases
 import did
 
 
-@r_cases("fect")
+@r_cases("fect", "gsynth")
 def test_estimates_match_fects_gsynth(case):
     formula = "y ~ d + x | id + year" if "+ x" in case["call"] else FORMULA
     if "prop99" in case["id"]:

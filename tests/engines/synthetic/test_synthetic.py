@@ -6,33 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize
-from support import FORMULA, assert_like_r, assert_same, data, note, numbers, r_cases
+from support import FORMULA, assert_like_r, assert_same, data, factor_panel, note, numbers, r_cases
 
 import did
 from did.engines.synthetic.simplex import minimum
 
 METHODS = ("synthetic_control", "synthetic_did", "interactive_fe")
 QUICK = {"synthetic_control": {"solver": "exact"}, "synthetic_did": {"solver": "exact"}}
-
-
-def factor_panel(cohorts=((12, 4),), controls=20, periods=16, noise=0.5, seed=0, shift=0.5):
-    """Two factors, one trending, on which the treated load more. The effect is 1.
-
-    ``cohorts`` pairs each first treated period with its number of units.
-    """
-    rng = np.random.default_rng(seed)
-    g = np.repeat([0, *(date for date, _ in cohorts)], [controls, *(size for _, size in cohorts)])
-    year = np.arange(periods)
-    factors = rng.normal(size=(2, periods)) + np.outer([4, 0], year / periods)
-    loadings = rng.normal(size=(len(g), 2))
-    loadings[g > 0] = shift + loadings[g > 0] / 2
-    d = (g[:, None] > 0) & (year >= g[:, None])
-    y = loadings @ factors + rng.normal(size=(len(g), 1)) / 2 + rng.normal(size=periods) + d
-    y += noise * rng.normal(size=y.shape)
-    x = rng.normal(size=y.shape) + loadings @ factors / 2
-    columns = {"id": np.arange(len(g))[:, None], "year": year, "g": g[:, None], "d": d * 1}
-    columns |= {"y": y, "x": x}
-    return pd.DataFrame({name: np.broadcast_to(v, y.shape).ravel() for name, v in columns.items()})
 
 
 def fit(method, frame, formula=FORMULA, **options):

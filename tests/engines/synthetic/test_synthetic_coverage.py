@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from test_synthetic import factor_panel, fit
+from support import factor_panel
+from test_synthetic import fit
 
 ONE, MANY, STAGGERED = ((30, 1),), ((30, 15),), ((26, 8), (30, 7))
 STUDIES = [

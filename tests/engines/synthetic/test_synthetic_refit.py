@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import FORMULA, assert_same, note
-from test_synthetic import factor_panel, fit, wide
+from support import FORMULA, assert_same, factor_panel, note
+from test_synthetic import fit, wide
 
 import did
 

@@ -58,6 +58,7 @@ def write(call: Call) -> list[str]:
     require_defaults(
         call, "its exact match", continuous=None, other_treatments=None, instrument=None
     )
+    require_defaults(call, "did_multiplegt_stat", estimator=None, threshold=None)
     require(not call.spec.covariates, "its controls have not been compared with ours")
     require(not call.spec.fixed_effects, "did_multiplegt_stat has no further fixed effects")
     lines, treatment = writing.treatment_variable(call)
