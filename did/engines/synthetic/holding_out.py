@@ -17,7 +17,7 @@ def untreated_part(study: Study, starts: Array) -> Incomplete:
 
 
 def held_out_errors(study: Study, thresholds: Array) -> Array:
-    """Try the thresholds in turn, until two of them have done worse than the best."""
+    """Try the thresholds in turn, until two of them have gained next to nothing."""
     folds, errors = _folds(study), []
     states: list[Array | None] = [None] * len(folds)
     for threshold in thresholds:
@@ -28,7 +28,7 @@ def held_out_errors(study: Study, thresholds: Array) -> Array:
             states[fold] = fit.state
             squares.append(misses[held_out] ** 2)
         errors.append(np.concatenate(squares).mean())
-        if len(errors) - np.argmin(errors) > 2 and errors[-1] > 1.001 * min(errors):
+        if len(errors) > 2 and min(errors[-2:]) > 0.999 * min(errors[:-2]):
             break
     return np.array(errors)
 
