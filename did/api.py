@@ -260,12 +260,13 @@ def engine_named(name: Any) -> type[Method]:
     return METHODS[name]
 
 
-def estimate(panel: Panel, subgroups: Subgroups) -> Result:
+def estimate(panel: Panel, subgroups: Subgroups, variant: type[Method] | None = None) -> Result:
+    """A ``variant`` of the method's engine applies another program's own rules."""
     options = dict(panel.spec.options)
     name, why = options.pop("method", "auto"), ""
     if name == "auto":
         name, why = choose_method(panel)
-    method = engine_named(name).from_options(options)
+    method = (variant or engine_named(name)).from_options(options)
     if panel.condensed and panel.condensed != method.can_keep(panel.spec):
         raise NeedsRows(f"method={name!r} with these options")
     fit_one, shows_progress = fitted, method.progress

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -12,12 +12,13 @@ from did import api
 from did.data.panel import Panel
 from did.data.table import Table, factorize
 from did.data.terms import Scope
+from did.engines.base import Method
 from did.errors import DidError, Note
 from did.formula import FixedEffect, Spec
 from did.formula.tokens import quote
 from did.numerics import Array
 from did.numerics.codes import crossed
-from did.results import Result
+from did.results import Effects, Result
 
 # The names of the columns that a translation or written code makes.
 COHORT = "did_cohort"
@@ -25,6 +26,8 @@ TREATED = "did_treated"
 EVENT = "did_event"
 PERIOD = "did_period"
 WEIGHT = "did_weight"
+
+Noted = TypeVar("Noted", Result, Effects)
 
 
 def spec_of(
@@ -53,6 +56,7 @@ def fitted(
     scope: Scope | None = None,
     notes: Iterable[Note] = (),
     revise: Callable[[Panel], Panel] = lambda panel: panel,
+    variant: type[Method] | None = None,
     **options: Any,
 ) -> Result:
     """Fit with the options that are not None.
@@ -61,7 +65,7 @@ def fitted(
     """
     spec = spec.with_options({name: value for name, value in options.items() if value is not None})
     panel, subgroups = api.prepare(spec, data, scope or {})
-    result = api.estimate(revise(replace(panel, notes=(*notes, *panel.notes))), subgroups)
+    result = api.estimate(revise(replace(panel, notes=(*notes, *panel.notes))), subgroups, variant)
     api.warn_of_losses(result.notes)
     return result
 
@@ -83,3 +87,10 @@ def alpha_of(level: Any) -> float | None:
     if level is not None and not (isinstance(level, int | float) and 10 <= level < 100):
         raise DidError(f"The confidence level is a percentage, as in 95; got {level!r}.")
     return None if level in (None, 95) else round(1 - level / 100, 10)
+
+
+def with_notes(output: Noted, *notes: Note) -> Noted:
+    """Add notes to a finished fit or aggregation."""
+    context = replace(output._context, notes=(*output._context.notes, *notes))
+    noted = replace(output, notes=(*output.notes, *notes), _context=context)
+    return replace(noted, _aggregations={}) if isinstance(noted, Result) else noted

@@ -53,12 +53,12 @@ def requested(
     return _Narrowed(**state, _shown=replace(effects, _rows=shown))
 
 
-def cohorts_at_fixed_sizes(result: Result) -> Effects:
+def cohorts_at_fixed_sizes(result: Result, window: Any = None) -> Effects:
     """Aggregate by cohort, with an overall error that takes the cohorts' sizes as known."""
-    effects, model = result.aggregate("cohort"), result._members[0].model
+    effects, model = result.aggregate("cohort", window), result._members[0].model
     assert model is not None
     cells = model.cells
-    is_post = cells.event >= 0
+    is_post = cells.event >= (window[0] if window else 0)
     cohort = np.unique(cells.cohort[is_post], return_inverse=True)[1]
     is_counted = np.isfinite(cells.estimate[is_post])
     n_cells = np.maximum(np.bincount(cohort, is_counted), 1)

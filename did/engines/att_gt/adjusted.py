@@ -25,7 +25,7 @@ from did.engines.att_gt.observations import Comparison, Observations, by_observa
 from did.engines.att_gt.overlap import weak_overlap
 from did.engines.att_gt.plan import Answers, Plan, cell_parameters
 from did.engines.att_gt.sample import Sample
-from did.engines.att_gt.two_by_two import TwoByTwo, two_by_twos
+from did.engines.att_gt.two_by_two import UNNORMALIZED, TwoByTwo, two_by_twos
 from did.engines.base import Summing
 from did.engines.notes import centring_advice
 from did.engines.strands import Strands
@@ -83,6 +83,9 @@ class _FittedCells:
         self.fits.append((comparison, fit))
 
 
+_LIKE = {IMPROVED: "dr", UNNORMALIZED: "ipw"}
+
+
 def adjusted_effects(
     sample: Sample,
     plan: Plan,
@@ -114,7 +117,7 @@ def adjusted_effects(
     # The improved estimator is refitted, with the loadings of the one that it improves.
     is_improved = estimator == IMPROVED
     summing = Summing(
-        gather=partial(_sums, sample, plan, "dr" if is_improved else estimator, influence),
+        gather=partial(_sums, sample, plan, _LIKE.get(estimator, estimator), influence),
         exact=not (is_improved and names),
         quick=estimator == "reg" or not names or len(data) * influence.n_clusters <= QUICK_LOGITS,
     )
@@ -138,7 +141,7 @@ def adjusted_effects(
             *_trimming(cells.n_trimmed[~plan.is_reference], plan.trim, is_improved),
             *weak_overlap(overlaps),
         ),
-        summing=None if learners else summing,
+        summing=None if learners or (names and estimator == UNNORMALIZED) else summing,
     )
 
 

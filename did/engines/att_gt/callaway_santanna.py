@@ -100,7 +100,7 @@ class AttGt(GroupTime):
         ),
     )
 
-    estimator: Literal["dr", "dr_improved", "ipw", "reg"] = "dr"
+    estimator: Literal["dr", "dr_improved", "ipw", "ipw_unnormalized", "reg"] = "dr"
     trim: float = TRIM
     covariate_timing: Literal["base", "change", "both"] = "base"
     efficient: bool = False
@@ -122,6 +122,8 @@ class AttGt(GroupTime):
                     f"{option}= follows units over time, so it needs a panel, and "
                     "unbalanced='drop' or 'pairs'."
                 )
+        if self.estimator == "ipw_unnormalized" and (not self.panel or self.unbalanced == "pooled"):
+            raise DidError("estimator='ipw_unnormalized' needs a panel; 'ipw' takes any rows.")
         if self.efficient and self.control != "never":
             raise DidError("efficient=True compares with all cohorts already; drop control=.")
         if self.efficient and self.baseline_outcome:

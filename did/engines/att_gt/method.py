@@ -22,6 +22,7 @@ ESTIMATORS = {
     "dr": "doubly robust",
     "dr_improved": "improved doubly robust",
     "ipw": "inverse probability weighting",
+    "ipw_unnormalized": "inverse probability weighting, not normalised",
     "reg": "outcome regression",
 }
 _TIMING = {

@@ -53,12 +53,16 @@ from did.numerics.logit import exponentiated, solve_information
 
 
 class Mean(NamedTuple):
-    """sign × the mean, over some groups, of outcome × Y + Σ fits[j] × (fit of group j)."""
+    """sign × the mean, over some groups, of outcome × Y + Σ fits[j] × (fit of group j).
+
+    Their total is divided by their own weight, or by that of the groups in ``per``.
+    """
 
     sign: int
     groups: tuple[int, ...]
     outcome: int
     fits: dict[int, int]
+    per: tuple[int, ...] = ()
 
 
 def _panel_means(estimator: str) -> list[Mean]:
@@ -100,6 +104,11 @@ MEANS = {
     for estimator in ("reg", "ipw", "dr")
     for n_groups, means in ((2, _panel_means), (4, _cross_section_means))
 }
+UNNORMALIZED = "ipw_unnormalized"
+MEANS[UNNORMALIZED, 2] = [
+    Mean(+1, (TREATED,), outcome=1, fits={}),
+    Mean(-1, (CONTROL,), outcome=1, fits={}, per=(TREATED,)),
+]
 
 
 @dataclass
@@ -196,7 +205,7 @@ def two_by_twos(
     slopes = outcome_regressions(groups, plain, means, names)
     weighting = None
     if estimator != "reg" and names:
-        if estimator == "ipw":  # otherwise the regressions have shown the rank
+        if estimator in ("ipw", UNNORMALIZED):  # otherwise the regressions have shown the rank
             require_full_rank(pooled_grams(plain), names, "compared")
         weighting = propensity_weighting(pieces, plain, misses, trim)
     elif estimator != "reg":
@@ -271,14 +280,17 @@ def add_mean(
     """Return the signed mean, and add its derivatives to ``slopes`` and ``on_logit``."""
     x_total = reduce(np.add, (moments[number].xx[:, :1] for number in mean.groups))
     y_total = reduce(np.add, (moments[number].yx[..., :1] for number in mean.groups))
-    weight = x_total[..., :1]
+    weight = reduce(np.add, (moments[n].xx[:, :1, :1] for n in mean.per or mean.groups))
     scale = mean.sign / weight
     on_x = np.zeros(on_logit.shape)
     for number, sign in mean.fits.items():
         on_x += sign * np.asarray(slopes[number].fit)
         slopes[number].on_residual += sign * (scale * x_total)[:, 0]
     value = (mean.outcome * y_total + on_x @ _flipped(x_total)) / weight
-    on_x[..., :1] -= value
+    if not mean.per:
+        on_x[..., :1] -= value
+    for number in mean.per:
+        slopes[number].on_x[..., :1] -= scale * value
     for number in mean.groups:
         slopes[number].on_y += scale[:, 0, 0] * mean.outcome
         slopes[number].on_x += scale * on_x

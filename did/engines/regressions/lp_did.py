@@ -92,10 +92,10 @@ class LpDid(ProjectionRules):
         return super().prepare(panel.with_missing_covariates())
 
     def estimate(self, panel: Panel) -> Fit:
-        projections = Projections(self, panel)
+        projections = self.projections(panel)
         by_event = self._by_event(projections)
         effects = [event for event in by_event if event >= 0]
-        pooled = projections.fit(effects) if self.effects else None
+        pooled = self.pooled(projections, list(by_event))
         panel = projections.sample()
         notes = self._caveats(panel, n_effects=len(effects), n_leads=len(by_event) - len(effects))
         if self.base_periods == "all" and projections.has_gaps:
@@ -103,16 +103,14 @@ class LpDid(ProjectionRules):
         if self._has_reference:
             by_event = {-1: replace(by_event[effects[0]], events=(), estimate=0.0)} | by_event
 
-        regressions = list(by_event.values())
-        if pooled:
-            regressions.append(pooled)
-        parameters = Blocks(events=len(by_event), pooled=1 if pooled else 0)
+        regressions = [*by_event.values(), *pooled]
+        parameters = Blocks(events=len(by_event), pooled=len(pooled))
         values = np.array([regression.estimate for regression in regressions])
         influence = np.array([regression.influence for regression in regressions])
         estimates = from_influence(self, panel, values, influence, df=panel.n_clusters - 1)
         extras = {}
         if pooled:
-            keys = pd.DataFrame({"events": [f"{effects[0]} to {effects[-1]}"]})
+            keys = pd.DataFrame({"events": [f"{p.events[0]} to {p.events[-1]}" for p in pooled]})
             row = estimates.take(parameters.positions("pooled"))
             extras[POOLED] = Table(keys, row, shown=True)
 
@@ -134,10 +132,20 @@ class LpDid(ProjectionRules):
             overall_meaning="mean of the rows from event 0, weighted by their treated",
             extras=extras,
             summing=Summing(
-                partial(gather, projections, by_event, pooled, panel),
+                partial(gather, projections, by_event, next(iter(pooled), None), panel),
                 quick=len(regressions) * projections.n_places <= _QUICK_PLACES,
             ),
         )
+
+    def projections(self, panel: Panel) -> Projections:
+        return Projections(self, panel)
+
+    def pooled(self, projections: Projections, events: list[int]) -> list[Projection]:
+        """Regress the mean change over the effects' periods."""
+        pooled = (
+            projections.fit([event for event in events if event >= 0]) if self.effects else None
+        )
+        return [pooled] if pooled else []
 
     @property
     def _has_reference(self) -> bool:

@@ -10,7 +10,7 @@ over controls i and periods s before treatment. Both sets of weights are positiv
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -58,8 +58,9 @@ class SyntheticDid(Weighting):
     cites = ("arkhangelsky2021",)
     traits = Traits(assumption="factor model")
     offers = Weighting.offers | Offer.FIXED_WEIGHTS | Offer.TUNED_REFITS
-    cautions = (_IGNORED_BIAS,)
+    cautions: ClassVar[tuple[Note, ...]] = (_IGNORED_BIAS,)
     fits_time_weights = True
+    standardises_covariates: ClassVar[bool] = True  # before optimizing, as sdid does and R does not
 
     covariate_slopes: Literal["projected", "optimized"] = "projected"
 
@@ -84,6 +85,7 @@ class SyntheticDid(Weighting):
         if self.covariate_slopes == "projected":
             return super().compare(tasks, study, is_replicate)
         spreads = study.covariates.std(axis=(0, 1), ddof=1)
+        spreads = spreads if self.standardises_covariates else np.ones_like(spreads)
         values = np.array([study.outcome, *np.moveaxis(ratio(study.covariates, spreads), 2, 0)])
 
         def impute(units: Array, task: Task) -> Synthetic:

@@ -29,8 +29,9 @@ def refusing(*cosmetic: str) -> Callable[[Function], Function]:
         @functools.wraps(function)
         def checked(*values: Any, **given: Any) -> Any:
             given = {
-                key.replace(".", "_"): value for key, value in given.items() if key not in cosmetic
+                _completed(key, [*signature.parameters, *cosmetic]): v for key, v in given.items()
             }
+            given = {key: value for key, value in given.items() if key not in cosmetic}
             for key in given.keys() - signature.parameters.keys():
                 raise DidError(
                     f"{name} has no argument {key!r}.{suggestion(key, signature.parameters)} "
@@ -47,6 +48,13 @@ def refusing(*cosmetic: str) -> Callable[[Function], Function]:
         return cast(Function, checked)
 
     return decorate
+
+
+def _completed(key: str, names: list[str]) -> str:
+    """R completes the start of an argument's name, if only one begins so."""
+    key = key.replace(".", "_")
+    matches = [name for name in names if name.startswith(key)]
+    return matches[0] if len(matches) == 1 else key
 
 
 def _check_type(name: str, value: Any, wanted: str) -> None:
@@ -130,18 +138,23 @@ def interaction(formula: str) -> tuple[list[str], list[float] | None]:
         if is_name and not keyword and value.text not in (*_CONSTANTS, "Inf"):
             names.append(value.tokens[0].name)
         else:
-            omitted += _numbers(value)
+            omitted += numbers_in(value)
     return names, omitted
 
 
-def _numbers(run: Run) -> list[float]:
+def numbers_in(run: Run) -> list[float]:
     if len(run.tokens) == 2 and run.tokens[0].text == "c":
         items = Run.inside(run.tokens[1]).split(",")
-        return [number for item in items for number in _numbers(item)]
+        return [number for item in items for number in numbers_in(item)]
+    if len(run.tokens) == 1 and run.tokens[0].kind == "(":
+        return numbers_in(Run.inside(run.tokens[0]))
     try:
         ends = [
-            float(_CONSTANTS.get(end.text, end.text.replace(" ", ""))) for end in run.split(":")
+            float(_CONSTANTS.get(end.text, end.text.replace(" ", "").strip("()L")))
+            for end in run.split(":")
         ]
+        if np.ptp(np.nan_to_num(ends)) > 1e6:
+            raise OverflowError
         return ends if len(ends) == 1 else list(range(int(min(ends)), int(max(ends)) + 1))
     except (ValueError, OverflowError):
         raise run.error("Expected numbers, as in ref = c(-1, Inf).") from None

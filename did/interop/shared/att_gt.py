@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from did.engines.att_gt.plan import TRIM
 from did.interop.writing import require, require_defaults
 from did.results.call import Call
 
@@ -17,7 +16,6 @@ def require_plain_cells(call: Call) -> None:
         outcome_learner=None,
         propensity_learner=None,
         folds=None,
-        trim=TRIM,
         efficient=False,
         covariate_timing="base",
     )

@@ -9,10 +9,14 @@ import numpy as np
 
 from did.errors import DidError
 from did.interop.stata.dataset import Dataset
-from did.interop.stata.syntax import Line
+from did.interop.stata.functions import is_text
+from did.interop.stata.scope import Variables
+from did.interop.stata.syntax import Line, StataError
 from did.numerics import Array
 
-_ASSIGNMENT = re.compile(r"(?:(byte|int|long|float|double)\s+)?([^\W\d]\w*)\s*=(.+)")
+_ASSIGNMENT = re.compile(
+    r"(?:(byte|int|long|float|double|str\w*)\s+)?([^\W\d]\w*)(?::\w+)?\s*=(.+)"
+)
 _RANGES = {
     "byte": (-127, 100),
     "int": (-32_767, 32_740),
@@ -29,7 +33,7 @@ class Assignment:
 
     def stored(self, values: Array) -> Array:
         """Cut the values to the storage type. What it cannot hold is missing."""
-        if self.storage == "double":
+        if self.storage == "double" or is_text(values):
             return values
         if self.storage != "float":
             values = np.trunc(values)
@@ -44,8 +48,8 @@ def assignment_of(line: Line, data: Dataset, is_new: bool) -> Assignment:
         raise DidError(f"{line.command} is followed by name = expression.")
     storage, name, expression = match.groups()
     if is_new:
-        if name in data.names:
-            raise DidError(f"The variable {name} is already defined; use replace.")
+        data.require_new(name)
+        storage = None if str(storage).startswith("str") else storage
         return Assignment(name=name, expression=expression, storage=storage or "double")
     if storage:
         raise DidError(f"{line.command} takes no storage type; drop {storage}.")
@@ -53,3 +57,19 @@ def assignment_of(line: Line, data: Dataset, is_new: bool) -> Assignment:
     name = data.variable(name)
     storage = "float" if data[name].dtype == np.float32 else "double"
     return Assignment(name=name, expression=expression, storage=storage)
+
+
+def assigned(line: Line, data: Dataset, assignment: Assignment, scope: Variables) -> Array:
+    """Return the variable, with the expression's values on the rows that if and in mark."""
+    marked = data.marked(line, scope)
+    data.counted = marked
+    try:
+        values = assignment.stored(data.computed(assignment.expression, scope))
+    finally:
+        data.counted = None
+    if assignment.name not in data.names:
+        return np.where(marked, values, "" if is_text(values) else np.nan).astype(values.dtype)
+    before = data.values(assignment.name)
+    if is_text(before) != is_text(values):
+        raise StataError(f"type mismatch: {assignment.name} cannot hold both text and numbers.")
+    return assignment.stored(np.where(marked, values, before))

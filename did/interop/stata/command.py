@@ -10,7 +10,7 @@ from did.checks.findings import Findings
 from did.formula import Spec
 from did.interop.fitting import fitted
 from did.interop.program import Counterpart
-from did.interop.stata.dataset import Average, Dataset
+from did.interop.stata.dataset import Dataset
 from did.interop.stata.syntax import Line
 from did.results import Result
 
@@ -20,15 +20,17 @@ class Command(Counterpart):
     """In ``name`` and ``aliases``, capitals mark the shortest abbreviation.
 
     run : reads a line and does what it says.
-    role : an "estimation" gets a copy of the data, cut to its if and in; a "postestimation" reads
-        the last estimates; a "statement" changes the data for the lines that follow.
-    average : lets estat follow it.
+    role : an "estimation" gets a copy of the data, cut to its if and in, and returns its output or
+        an ``Estimation``. A "postestimation" or a "report" reads estimates; a report's line may
+        hold undefined macros, as in a file's name. A "statement" changes the data for the lines
+        that follow. A "text" command has a grammar of its own, and reads ``line.rest``.
+    takes_by : whether it works within the groups of a by prefix.
     """
 
     run: Callable[[Line, Dataset], Any]
-    role: Literal["estimation", "postestimation", "statement"] = "estimation"
+    role: Literal["estimation", "postestimation", "report", "statement", "text"] = "estimation"
     aliases: tuple[str, ...] = ()
-    average: Average | None = None
+    takes_by: bool = False
 
 
 def fit(data: Dataset, spec: Spec, **options: Any) -> Result:

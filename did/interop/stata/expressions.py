@@ -6,28 +6,26 @@ plain dot. A missing string is empty.
 
 from __future__ import annotations
 
-import functools
-import operator
 import re
-from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
-from did.errors import DidError, suggestion
+from did.errors import DidError
 from did.formula.tokens import syntax_error
 from did.interop.stata import dates, missing
+from did.interop.stata.functions import COMPARISONS, apply, call, is_text, numeric
+from did.interop.stata.lags import OPERATOR
 from did.numerics import Array
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\.[a-z]\b"
-_TOKEN = re.compile(rf'{dates.LITERAL}|{_NUMBER}|\w+|"[^"]*"|[=!~<>]=|\S')
-_COMPARISONS: dict[str, Any] = {"==": operator.eq, "!=": operator.ne, "~=": operator.ne}
-_COMPARISONS |= {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
-_ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
+_STORED = r"\b(?:[rec]\(\s*\w+\s*\)|_(?:b|se)\[[^\]]+\])"
+_NAME = rf"(?:{OPERATOR}\.)*\w+"
+_TOKEN = re.compile(rf'{dates.LITERAL}|{_STORED}|{_NUMBER}|{_NAME}|`".*?"\'|"[^"]*"|[=!~<>]=|\S')
 _PRECEDENCE = {
     "|": 1,
     "&": 2,
-    **dict.fromkeys(_COMPARISONS, 3),
+    **dict.fromkeys(COMPARISONS, 3),
     "+": 4,
     "-": 4,
     "*": 5,
@@ -37,83 +35,23 @@ _PRECEDENCE = {
 _NEGATION, _NOT = 6, 8
 
 
-def _is_text(values: Array) -> bool:
-    return values.dtype.kind == "U"
+class Scope(Protocol):
+    """What the names in an expression stand for."""
 
+    def values(self, word: str) -> Array: ...
 
-def _numeric(values: Array) -> Array:
-    if _is_text(values):
-        raise DidError(
-            "type mismatch: text stands where a number is needed (did.read keeps a .dta file's "
-            "codes, where pandas gives their labels)"
-        )
-    return values
+    def at(self, word: str, positions: Array) -> Array:
+        """Give a variable's values at these subscripts, which count from 1 in each group."""
 
+    def result(self, kind: str, key: str) -> Array:
+        """Give r(key), e(key), _b[key] or _se[key]."""
 
-def _compare(symbol: str, left: Array, right: Array) -> Array:
-    if not (_is_text(left) and _is_text(right)):
-        left, right = (missing.in_order(_numeric(side)) for side in (left, right))
-    return np.asarray(_COMPARISONS[symbol](left, right))
-
-
-def _apply(symbol: str, left: Array, right: Array) -> Array:
-    if symbol in _COMPARISONS:
-        return _compare(symbol, left, right)
-    left, right = _numeric(left), _numeric(right)
-    if symbol in "&|":
-        connective = np.logical_and if symbol == "&" else np.logical_or
-        return np.asarray(connective(left != 0, right != 0))
-    return np.where(np.isnan(left + right), np.nan, _ARITHMETIC[symbol](left, right))
-
-
-def _any(marks: Any) -> Array:
-    return np.asarray(functools.reduce(np.logical_or, marks))
-
-
-def _missing(first: Array, *others: Array) -> Array:
-    return _any(
-        values == "" if _is_text(values) else np.isnan(values) for values in (first, *others)
-    )
-
-
-def _inlist(values: Array, first: Array, *others: Array) -> Array:
-    return _any(_compare("==", values, member) for member in (first, *others))
-
-
-_ON_NUMBERS: dict[str, Callable[..., Any]] = {
-    "inrange": lambda x, low, high: ~(np.isnan(x) | (x < low) | (x > high)),
-    "cond": lambda test, yes, no: np.where(test != 0, yes, no),
-    "min": lambda *values: functools.reduce(np.fmin, values),
-    "max": lambda *values: functools.reduce(np.fmax, values),
-    "mod": lambda x, y: np.where(y > 0, np.mod(x, y), np.nan),
-    "round": lambda x, unit=1.0: np.where(unit == 0, x, np.floor(x / unit + 0.5) * unit),
-    "float": lambda x: x.astype(np.float32),
-    **dates.FUNCTIONS,
-}
-_OF_ONE = {"abs": np.abs, "exp": np.exp, "ln": np.log, "log": np.log, "sqrt": np.sqrt}
-_OF_ONE |= {"floor": np.floor, "ceil": np.ceil, "int": np.trunc}
-_ON_ANY: dict[str, Callable[..., Any]] = {"missing": _missing, "mi": _missing, "inlist": _inlist}
-# These return an argument that is missing as it is, with its letter.
-_KEEP_LETTERS = ("cond", "floor", "ceil", "int", "round", "float")
-
-
-def _call(name: str, arguments: list[Array]) -> Array:
-    known = [*_ON_ANY, *_ON_NUMBERS, *_OF_ONE]
-    if name not in known:
-        raise DidError(f"the function {name}() is not supported.{suggestion(name, known)}")
-    try:
-        if name in _ON_ANY:
-            return np.asarray(_ON_ANY[name](*arguments))
-        function = _ON_NUMBERS.get(name, lambda x: _OF_ONE[name](x))
-        values = np.asarray(function(*map(_numeric, arguments)))
-        return values if name in _KEEP_LETTERS else missing.as_dots(values)
-    except TypeError:
-        raise DidError(f"{name}() has the wrong number of arguments") from None
+    def running_sum(self, values: Array) -> Array: ...
 
 
 def _stored(values: Array) -> Array:
     """Make numbers floats, and infinity missing."""
-    if _is_text(values):
+    if is_text(values):
         return values
     return np.where(np.isinf(values), np.nan, values).astype(float)
 
@@ -121,8 +59,8 @@ def _stored(values: Array) -> Array:
 class _Parser:
     """Precedence climbing, which computes as it reads."""
 
-    def __init__(self, text: str, variable: Callable[[str], Array]) -> None:
-        self._variable = variable
+    def __init__(self, text: str, scope: Scope) -> None:
+        self._scope = scope
         self._ahead = [(match[0], match.start()) for match in _TOKEN.finditer(text)][::-1]
         self._ahead.insert(0, ("", len(text)))
         self.position = 0
@@ -147,7 +85,7 @@ class _Parser:
         values = _stored(self._operand())
         while _PRECEDENCE.get(self._next, 0) > floor:
             symbol = self._take()
-            values = _stored(_apply(symbol, values, self._expression(_PRECEDENCE[symbol])))
+            values = _stored(apply(symbol, values, self._expression(_PRECEDENCE[symbol])))
             if symbol in ("==", "!=", "~=") and self._next in ("<", "<=", ">", ">="):
                 raise DidError("put brackets around one of two comparisons in a row")
         return values
@@ -155,15 +93,20 @@ class _Parser:
     def _operand(self) -> Array:
         token = self._take()
         if token == "-":
-            return missing.as_dots(-_numeric(self._expression(_NEGATION)))
+            return missing.as_dots(-numeric(self._expression(_NEGATION)))
+        if token == "+":
+            return numeric(self._expression(_NEGATION))
         if token in ("!", "~"):
-            return np.asarray(_numeric(self._expression(_NOT)) == 0)
+            return np.asarray(numeric(self._expression(_NOT)) == 0)
         if token == "(":
             values = self._expression(0)
             self._take(")")
             return values
-        if re.fullmatch(r'".*"', token):
-            return np.array(token[1:-1])
+        if quoted := re.fullmatch(r"""`?"(.*)"'?""", token):
+            return np.array(quoted[1])
+        if re.fullmatch(_STORED, token):
+            kind, key = re.split(r"[(\[]", token[:-1], maxsplit=1)
+            return self._scope.result(kind, key.strip())
         if re.fullmatch(r"\.[a-z]?", token):
             return missing.of_rank(missing.rank_of(token))
         if re.match(r"[0-9.]", token):
@@ -172,27 +115,39 @@ class _Parser:
             return np.array(dates.literal(token))
         if not re.match(r"\w", token):
             raise DidError("expected a variable, a number or a function")
-        if self._next == "(":
-            return _call(token, self._arguments())
-        return self._variable(token)
+        return self._named(token)
+
+    def _named(self, name: str) -> Array:
+        if self._next == "[":
+            self._take()
+            positions = numeric(self._expression(0))
+            self._take("]")
+            return self._scope.at(name, positions)
+        if self._next != "(":
+            return self._scope.values(name)
+        arguments = self._arguments()
+        if name == "sum" and len(arguments) == 1:
+            return self._scope.running_sum(numeric(arguments[0]))
+        return arguments[0] if name == "scalar" and arguments else call(name, arguments)
 
     def _arguments(self) -> list[Array]:
         arguments: list[Array] = []
         while self._next == ("," if arguments else "("):
             self._take()
-            arguments.append(self._expression(0))
+            if self._next != ")" or arguments:
+                arguments.append(self._expression(0))
         self._take(")")
         return arguments
 
 
-def evaluate(text: str, variable: Callable[[str], Array]) -> Array:
-    """Compute an expression, with ``variable`` giving the values behind a name."""
-    parser = _Parser(text, variable)
+def evaluate(text: str, scope: Scope) -> Array:
+    """Compute an expression, whose value is numbers or text."""
+    parser = _Parser(text, scope)
     try:
         with np.errstate(all="ignore"):
-            return _numeric(parser.whole())
+            return parser.whole()
     except DidError as error:
         message = f"In this expression: {str(error).rstrip('.')}.".replace("?.", "?")
-        raise syntax_error(text, parser.position, message) from None
+        raise type(error)(str(syntax_error(text, parser.position, message))) from None
     except RecursionError:
         raise DidError("This expression nests too deeply.") from None

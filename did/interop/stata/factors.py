@@ -22,7 +22,8 @@ from did.errors import DidError
 from did.formula import FixedEffect
 from did.formula.tokens import quote
 from did.interop.stata.dataset import Dataset
-from did.interop.stata.syntax import pieces
+from did.interop.stata.lags import OPERATOR as LAG
+from did.interop.stata.syntax import numlist, pieces
 from did.numerics import Array
 
 _OPERATOR = re.compile(r"(?:(c)|i?b(n|\d+|\(first\)|\(last\)|\(\d+\))|i?(\d+)|i)\.")
@@ -74,9 +75,17 @@ def _products(data: Dataset, text: str, is_categorical: bool) -> list[Term]:
 
 
 def _factors(data: Dataset, text: str, is_categorical: bool) -> list[Factor]:
+    text = re.sub(rf"^({LAG})\.?([ic])\.", r"\2.\1.", text)  # L.i.x is i.L.x
+    text = re.sub(rf"^([ic])({LAG})\.", r"\1.\2.", text)
+    if text[:1] + text[-1:] == "()":
+        words = pieces(text[1:-1], r"\S+")
+        return [factor for word in words for factor in _factors(data, word, is_categorical)]
+    if listed := re.fullmatch(r"i?\(([\d\s/(),]+)\)(?:bn)?\.(.+)", text):
+        levels = numlist(listed[1])
+        return [f for level in levels for f in _factors(data, f"{level}.{listed[2]}", True)]
     match = _OPERATOR.match(text)
     rest = text[match.end() :] if match else text
-    if "." in rest:
+    if re.match(rf"(?!{LAG}\.|[LFlf]\()\w*\.", rest):
         raise DidError(f"The operator in {text} is not supported; make it a variable first.")
     names = data.varlist(rest[1:-1] if rest[:1] + rest[-1:] == "()" else rest)
     if not names:
@@ -114,12 +123,12 @@ def levels_of(data: Dataset, factor: Factor) -> tuple[Array, list[str], int | No
     return codes, labels, labels.index(named) if named.isdigit() else positions[named]
 
 
-def columns_of(data: Dataset, terms: Sequence[Term]) -> dict[str, Array]:
+def columns_of(data: Dataset, terms: Sequence[Term], keeps_bases: bool = False) -> dict[str, Array]:
     """Expand terms beside a constant. A base level goes where a lower term stands in for it."""
     present = {_variables_of(term) for term in [(), *terms]}
     columns: dict[str, Array] = {}
     for term in terms:
-        omits_base = [_variables_of(term, but=factor) in present for factor in term]
+        omits_base = [_variables_of(term, but=f) in present and not keeps_bases for f in term]
         parts = [
             _parts(data, factor, omit, is_crossed=len(term) > 1)
             for factor, omit in zip(term, omits_base, strict=True)
@@ -127,12 +136,25 @@ def columns_of(data: Dataset, terms: Sequence[Term]) -> dict[str, Array]:
         _check_size(len(columns) + math.prod(map(len, parts)), len(data))
         cells = list(product(*parts))
         is_all_dummies = all(factor.is_categorical and not factor.level for factor in term)
-        if is_all_dummies and not any(omits_base):
+        if is_all_dummies and not (any(omits_base) or keeps_bases):
             cells = _without_base_cell(data, term, cells)
         for cell in cells:
             labels, values = zip(*cell, strict=True)
             columns["#".join(labels)] = np.prod(values, axis=0)
     return columns
+
+
+def layout_of(data: Dataset, terms: Sequence[Term]) -> list[str]:
+    """Name the columns of e(b), which also has the base levels."""
+
+    def labels(factor: Factor, is_crossed: bool) -> list[str]:
+        if not factor.is_categorical:
+            return [f"c.{factor.name}" if is_crossed else factor.name]
+        levels = [factor.level] if factor.level else levels_of(data, factor)[1]
+        return [f"{level}.{factor.name}" for level in levels]
+
+    cells = (product(*(labels(factor, len(term) > 1) for factor in term)) for term in terms)
+    return list(map("#".join, chain(*cells)))
 
 
 def _without_base_cell(data: Dataset, term: Term, cells: list[Cell]) -> list[Cell]:
@@ -196,6 +218,7 @@ def as_effect(term: Term) -> FixedEffect | None:
 
 def effects_of(data: Dataset, text: str) -> list[FixedEffect]:
     """Read absorb() or fe(). The lone c.t that id##c.t implies lies within id#c.t."""
+    text = re.sub(r"\b\w+\s*=\s*|,\s*save\w*\s*$", "", text)  # names under which to save them
     terms = terms_of(data, text, bare_is_categorical=True)
     effects = [effect for effect in map(as_effect, terms) if effect]
     slopes = {(Factor(str(effect.slope), False),) for effect in effects}

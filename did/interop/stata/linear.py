@@ -4,22 +4,21 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
-from did.api import warn_of_losses
 from did.data.table import factorize
 from did.engines.regressions import plain
-from did.engines.thin_samples import FEW_CLUSTERS
-from did.errors import DidError, Note, counted, listing
+from did.errors import DidError
 from did.formula import FixedEffect
-from did.inference.resolution import FEWEST_CLUSTERS
 from did.interop.fitting import alpha_of
+from did.interop.shared.coefficients import regression_of
 from did.interop.stata import writing
 from did.interop.stata.dataset import Dataset
-from did.interop.stata.factors import columns_of, model_of, variables_in
+from did.interop.stata.factors import columns_of, layout_of, model_of, variables_in
+from did.interop.stata.memory import Coefficients, Estimation
 from did.interop.stata.options import DISPLAY, FLAG, Table, number
 from did.interop.stata.syntax import Line
 from did.interop.stata.vce import Errors, cluster, errors_of, vce
@@ -31,7 +30,8 @@ from did.results.context import Context, working
 from did.results.regression import Regression
 
 OPTIONS: Table = {"vce": vce, "Robust": FLAG, "CLuster": cluster, "Level": number, **DISPLAY}
-WEIGHTS = ("aweight", "pweight")
+WEIGHTS = ("aweight", "pweight", "fweight")
+MAX_REPEATED = 20_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +55,7 @@ def regression(
     data: Dataset,
     options: dict[str, Any],
     effects: list[FixedEffect],
-) -> Regression:
+) -> Estimation:
     outcome, terms = model_of(data, line.main)
     variables = [outcome, *variables_in(terms)]
     model, errors = sample_model(conventions, line, data, options, effects, variables)
@@ -70,7 +70,10 @@ def regression(
     alpha = alpha_of(options.get("level")) or 0.05
     context = Context(conventions.title, outcome, facts, alpha=alpha)
     treatment = _treatment(list(regressors), len(effects))
-    return result_of([*regressors, "_cons"], treatment, model, coefficients, data, context)
+    result = result_of([*regressors, "_cons"], treatment, model, coefficients, data, context)
+    return Estimation(
+        output=result, named=lambda: Coefficients.of(result, [*layout_of(data, terms), "_cons"])
+    )
 
 
 def codes(data: Dataset, names: Sequence[str]) -> Array:
@@ -91,7 +94,10 @@ def sample_model(
     absorbed = [name for effect in effects for name in (*effect.columns, effect.slope) if name]
     data.require(*variables, *absorbed, *errors.clusters)
     if weights:
-        _keep_positive(data, weights)
+        keep_positive(data, weights)
+    if kind == "fweight" and weights:
+        _repeat_rows(data, weights)
+        weights = None
     if effects and all(effect.slope for effect in effects):
         raise DidError("absorb() needs an effect besides the slopes, as in id##c.year.")
     if effects and conventions.drops_singletons:
@@ -112,11 +118,20 @@ def sample_model(
     return model, errors
 
 
-def _keep_positive(data: Dataset, weights: str) -> None:
+def keep_positive(data: Dataset, weights: str) -> None:
     data.require(weights)
     if data.numbers(weights).min() < 0:
         raise DidError(f"{weights} (the weights) is negative on some rows.")
     data.keep(data.numbers(weights) > 0, f"where {weights} is 0")
+
+
+def _repeat_rows(data: Dataset, weights: str) -> None:
+    counts = data.numbers(weights)
+    if np.any(counts % 1) or counts.sum() > MAX_REPEATED:
+        raise DidError(
+            f"Frequency weights are whole numbers that add up to {MAX_REPEATED:,} at most."
+        )
+    data.repeat(counts.astype(np.intp))
 
 
 def _absorbed(data: Dataset, effect: FixedEffect, effects: list[FixedEffect]) -> plain.Absorbed:
@@ -153,18 +168,10 @@ def result_of(
     context: Context,
 ) -> Regression:
     notes, estimates = [*data.notes, *coefficients.notes], coefficients.estimates
-    omitted = [name for name, value in zip(names, estimates.values, strict=True) if np.isnan(value)]
-    if omitted:
-        message = f"Omitted because of collinearity: {listing(omitted, 8)}."
-        notes.append(Note("collinear", message, cells=int(treatment in omitted)))
-    n_clusters = estimates.sampling.n_clusters or 0
-    if model.clusters and FEWEST_CLUSTERS <= n_clusters < FEW_CLUSTERS:
-        message = f"With only {counted(n_clusters, 'cluster')}, intervals may be too narrow."
-        notes.append(Note("few clusters", message))
-    warn_of_losses(tuple(notes))
-    sample = {"Method": context.title, "Observations": len(data)}
-    context = replace(context, notes=tuple(notes), samples=(sample,))
-    return Regression._of(names, treatment, estimates, len(data), context)
+    is_clustered = bool(model.clusters)
+    return regression_of(
+        names, treatment, estimates, context, notes, n_rows=len(data), is_clustered=is_clustered
+    )
 
 
 def written_variables(call: Call) -> tuple[list[str], list[str]]:

@@ -5,17 +5,36 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from did.errors import DidError, suggestion
+from did.errors import DidError, Note, suggestion
 from did.interop.stata import syntax
 from did.interop.stata.dataset import Dataset
+from did.interop.stata.macros import require_defined
 
 Reader = Callable[[Dataset, str], Any]
 # An option is a flag, changes no number, takes an argument, or takes one if it likes.
 FLAG, COSMETIC, OPTIONAL = "flag", "cosmetic", "optional"
+WRITES = "writes"  # a file or variables, which a note says were not written
 Table = Mapping[str, Reader | str]
 
 DISPLAY: Table = dict.fromkeys(
-    ("NOHEader", "NOTABle", "NOOMITted", "vsquish", "NOEMPTYcells", "BASElevels", "cformat"),
+    (
+        "NOHEader",
+        "NOTABle",
+        "NOOMITted",
+        "vsquish",
+        "NOEMPTYcells",
+        "BASElevels",
+        "cformat",
+        "ALLBASElevels",
+        "pformat",
+        "sformat",
+        "NOLSTRETCH",
+        "COEFLegend",
+        "NOLOg",
+        "NOCI",
+        "NOPValues",
+        "NOFVLABel",
+    ),
     COSMETIC,
 )
 
@@ -31,6 +50,7 @@ def read(
     options: dict[str, Any] = {}
     names = [spelling.lower() for spelling in table]
     for word, argument in given:
+        require_defined(word)
         spelling = syntax.expand(word, table)
         if spelling is None:
             raise DidError(
@@ -39,15 +59,21 @@ def read(
             )
         name, reader = spelling.lower(), table[spelling]
         try:
-            if name in options:
+            if name in options and reader != COSMETIC and given.count((word, argument)) < 2:
                 raise DidError("it is given twice")
+            if reader == WRITES:
+                data.notes += (not_written(f"{name}()" if argument else name),)
             options[name] = _value(reader, argument, data)
         except DidError as error:
-            raise DidError(f"In {command}'s option {name}: {error}") from None
+            raise type(error)(f"In {command}'s option {name}: {error}") from None
     for name in required:
         if name not in options:
             raise DidError(f"{command} needs the option {name}().")
     return options
+
+
+def not_written(what: str) -> Note:
+    return Note("not written", f"Nothing was written for {what}; no file is ever touched.")
 
 
 def refuse_options(line: syntax.Line, data: Dataset) -> None:
@@ -61,8 +87,11 @@ def _value(reader: Reader | str, argument: str | None, data: Dataset) -> Any:
         if reader == FLAG and argument is not None:
             raise DidError("it takes no argument")
         return argument or True
+    if argument == "" and getattr(reader, "__name__", "").endswith(("varlist", "terms_of")):
+        return []  # as from an empty macro
     if not argument:
         raise DidError("it needs an argument in brackets")
+    require_defined(argument)
     return reader(data, argument)
 
 
@@ -100,3 +129,7 @@ def positional(command: str, data: Dataset, text: str, roles: str) -> list[str]:
     if not most - roles.count("[") <= len(names) <= most:
         raise DidError(f"{command} takes the variables {roles}; got {len(names)}.")
     return names
+
+
+def words(data: Dataset, text: str) -> list[str]:
+    return text.split()

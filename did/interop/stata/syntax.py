@@ -1,28 +1,30 @@
-"""Cut Stata text into commands: ``command varlist [if] [in] [weight] [, options]``."""
+"""Cut a Stata command into its parts: ``command varlist [if] [in] [weight] [, options]``."""
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from did.errors import DidError
 
-MAX_LENGTH = 100_000
 MAX_NUMBERS = 2_500  # Stata's own limit on a list of numbers
 
-# A string, which stays; a continuation, a block comment, and a comment to the end of the line.
-_COMMENT = re.compile(r'("[^"\n]*")|(?<!\S)///.*\n?|/\*(?s:.*?)\*/|(?<!\S)//.*')
-_PREFIX = re.compile(
-    r"(?:\.\s+|(?:qui|quie|quiet|quietl|quietly|noi|noisily)\b[\s:]*|(?:xi|eststo\b[\w ]*)\s*:\s*)*"
-)
-_WEIGHT = re.compile(r"\[\s*([a-z]+)\s*=(?!=)(.+)\]")
+_WEIGHT = re.compile(r"\[\s*([a-z]*)\s*=(?!=)(.+)\]")
 _CLOSERS = {"(": ")", "[": "]"}
+
+
+class StataError(DidError):
+    """Stata would stop here too, so capture may swallow it."""
 
 
 @dataclass(frozen=True)
 class Line:
-    """A command's parts, as typed. An option's argument is None if it has no brackets."""
+    """A command's parts, as typed. An option's argument is None if it has no brackets.
+
+    ``rest`` is all that follows the command's name.
+    """
 
     command: str
     main: str
@@ -30,16 +32,7 @@ class Line:
     rows: str | None
     weight: tuple[str, str] | None
     options: tuple[tuple[str, str | None], ...]
-
-
-def lines_of(text: str) -> list[Line]:
-    if not isinstance(text, str):
-        raise DidError(f"The Stata command comes first and is text; got a {type(text).__name__}.")
-    if len(text) > MAX_LENGTH:
-        raise DidError(f"The text has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
-    plain = _COMMENT.sub(lambda match: match[1] or " ", text.replace("\r", ""))
-    commands = [line.replace("\t", " ").strip() for line in plain.split("\n")]
-    return [_line(command) for command in commands if command and not command.startswith("*")]
+    rest: str = ""
 
 
 def outline(text: str) -> str:
@@ -63,34 +56,43 @@ def pieces(text: str, pattern: str) -> list[str]:
     return [text[slice(*match.span())] for match in re.finditer(pattern, outline(text))]
 
 
-def _cut(text: str, pattern: str) -> tuple[str, str | None]:
+def cut(text: str, pattern: str) -> tuple[str, str | None]:
     match = re.search(pattern, outline(text))
     return (text[: match.start()], text[match.end() :]) if match else (text, None)
 
 
-def _line(text: str) -> Line:
-    if macro := re.search(r"`[^'\s]*'?|\$\{?\w+", re.sub(r'"[^"]*"', "", text)):
-        raise DidError(f"Macros such as {macro[0]} are not expanded; write out what it stands for.")
-    match = re.fullmatch(rf"{_PREFIX.pattern}(\w+)(.*)", text)
+def command_of(text: str) -> tuple[str, str]:
+    """Return the first word, and the rest."""
+    match = re.fullmatch(r"(\w+|!)(.*)", text)
     if match is None:
         raise DidError(f"Expected a Stata command at the start of: {text}")
-    rest, options = _cut(match[2], ",")
+    return match[1], match[2].strip()
+
+
+def line_of(text: str) -> Line:
+    command, whole = command_of(text)
+    rest, options = cut(f" {whole}", ",")
+    # A second comma leads back from the options to an if, in or weight.
+    if options and (later := re.search(r",\s*(if\b|in\s|\[)", outline(options))):
+        qualifiers, further = cut(options[later.start() + 1 :], ",")
+        rest, options = f"{rest} {qualifiers}", f"{options[: later.start()]} {further or ''}"
     weight = None
     for brackets in pieces(rest, r"\[_*\]"):
         if clause := _WEIGHT.fullmatch(brackets):
-            weight = clause[1], clause[2].strip()
+            weight = clause[1] or "weight", clause[2].strip()
             rest = rest.replace(brackets, " ", 1)
     rows = re.search(r"\sin\s+(\S+)", outline(rest))
     if rows:
         rest = rest.replace(rows[0], " ", 1)
-    main, condition = _cut(rest, r"(?<![\w.])if\b")
+    main, condition = cut(rest, r"(?<![\w.])if\b")
     return Line(
-        command=match[1],
+        command=command,
         main=main.strip(),
         condition=condition,
         rows=rows[1] if rows else None,
         weight=weight,
         options=options_of(options),
+        rest=whole,
     )
 
 
@@ -123,16 +125,23 @@ def number(text: str) -> float:
     return int(float(text)) if float(text) % 1 == 0 else float(text)
 
 
+def number_as_text(value: float) -> str:
+    return "." if math.isnan(value) else f"{value:.15g}"
+
+
 def numlist(text: str) -> list[float]:
     """Read a list such as ``-3 0/4 6(2)10``."""
     values: list[float] = []
-    for word in re.sub(r"\s*/\s*", "/", text).replace(",", " ").split():
-        if match := re.fullmatch(r"(-?\d+)(?:/|\((-?[1-9]\d*)\))(-?\d+)", word):
-            first, last = int(match[1]), int(match[3])
-            step = int(match[2] or (1 if last >= first else -1))
-            values += range(first, last + (1 if step > 0 else -1), step)[: MAX_NUMBERS + 1]
+    for word in re.sub(r"\s*([/()])\s*", r"\1", text).replace(",", " ").split():
+        if match := re.fullmatch(r"([^/(]+)(?:/|\((.+)\))(.+)", word):
+            first, last = number(match[1]), number(match[3])
+            step = number(match[2]) if match[2] else 1 if last >= first else -1
+            count = min(math.floor((last - first) / step + 1e-9), MAX_NUMBERS) + 1 if step else 0
+            values += [round(first + k * step, 12) for k in range(count)]
         else:
             values.append(number(word))
+        if len(values) > MAX_NUMBERS:
+            break
     if not 0 < len(values) <= MAX_NUMBERS:
         raise DidError(f"expected 1 to {MAX_NUMBERS:,} numbers, as in 0/5")
     return values

@@ -9,7 +9,8 @@ import did
 from did.interop.stata.dataset import Dataset
 from did.interop.stata.factors import columns_of, terms_of
 from did.interop.stata.layout import number
-from did.interop.stata.syntax import lines_of, numlist
+from did.interop.stata.syntax import line_of, numlist
+from did.interop.stata.text import statements_of
 
 NAN = np.nan
 SMALL = pd.DataFrame({"x": [-1, 0, 2, NAN], "xy": [1, 1, 2, 2], "s": ["a", "b, if", None, "a"]})

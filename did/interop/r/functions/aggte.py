@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from did.data.timeline import show
-from did.errors import DidError
+from did.errors import DidError, Note
+from did.interop.fitting import with_notes
 from did.interop.layout import formatted, table
 from did.interop.program import Counterpart
 from did.interop.r.arguments import chosen, listed, refusing
@@ -48,7 +49,7 @@ def aggte(
     alp: float | None = None,
     clustervars: str | None = None,
 ) -> Effects:
-    """did::aggte. ``bstrap``, ``biters``, ``alp`` and ``clustervars`` must be those of the fit.
+    """did::aggte. It keeps the fit's errors, so ``alp`` and ``clustervars`` must be the fit's.
 
     >>> import did
     >>> fit = did.r.att_gt("l_homicide", "year", "sid", "first_post", data=did.datasets.castle())
@@ -59,7 +60,15 @@ def aggte(
         raise DidError("aggte takes the result of att_gt.")
     kind = chosen("type", type, _KINDS)
     clusters = clustervars and listed(clustervars)
-    _refuse_changes(MP._call, bstrap=bstrap, biters=biters, alp=alp, clustervars=clusters)
+    draws = MP._call["bootstrap"]
+    if (bstrap and not draws) or (draws and biters not in (None, draws) and bstrap is not False):
+        how = f"{draws:,} draws" if draws else "analytic errors"
+        MP = with_notes(
+            MP, Note("other errors", f"aggte draws nothing anew; these are att_gt's {how}.")
+        )
+    _refuse_changes(
+        MP._call, bstrap=False if bstrap is False else None, alp=alp, clustervars=clusters
+    )
     first, last = (None if end in (-np.inf, np.inf) else end for end in (min_e, max_e))
     is_ignored = {
         "balance_e": kind != "event" and balance_e is not None,
@@ -78,7 +87,6 @@ def aggte(
 def _refuse_changes(call: Call, **given: Any) -> None:
     of_the_fit = {
         "bstrap": bool(call["bootstrap"]),
-        "biters": call["bootstrap"],
         "alp": call["alpha"],
         "clustervars": list(call.clusters),
     }

@@ -10,6 +10,7 @@ import pandas as pd
 from did.api import caller_scope
 from did.data.table import Table
 from did.data.timeline import show
+from did.engines.att_gt.plan import TRIM
 from did.errors import DidError, warn
 from did.interop.fitting import fitted, spec_of
 from did.interop.layout import formatted, shows_band, table
@@ -41,6 +42,7 @@ _ESTIMATORS = {
     "dr": "Doubly Robust",
     "dr_improved": "Improved Doubly Robust",
     "ipw": "Inverse Probability Weighting",
+    "ipw_unnormalized": "Unnormalized Inverse Probability Weighting",
     "reg": "Outcome Regression",
 }
 
@@ -142,6 +144,9 @@ def write(call: Call) -> list[str]:
 
 def _require_writable(call: Call) -> None:
     require_plain_cells(call)
+    require("quirk" not in call.note_kinds, "this fit has the quirks of csdid")
+    require_defaults(call, "att_gt", trim=TRIM)
+    require(call["estimator"] != "ipw_unnormalized", "att_gt normalises its weights")
     require(
         call["estimator"] != "dr_improved", "only DRDID has estimator='dr_improved', for one cell"
     )

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from did.api import caller_scope
 from did.data.table import Table, numbers
+from did.engines.imputation.plain_stages import PlainStages
 from did.errors import DidError
+from did.formula.tokens import tokenize
 from did.interop.fitting import COHORT, EVENT, TREATED, fitted, panel_option, spec_of
 from did.interop.program import Counterpart
 from did.interop.r.arguments import first_stage_of, interaction, refusing
+from did.interop.r.design import Rows, terms_in
 from did.interop.r.layout import fixest_page, fixest_rows
+from did.interop.r.regression import parts_of, variable_in, weights_of
 from did.interop.r.writing import (
     FRAME,
     Code,
@@ -23,12 +28,15 @@ from did.interop.r.writing import (
     quote,
     treatment_column,
 )
+from did.interop.shared.coefficients import from_clusters, regression_of
 from did.interop.shared.did2s import require_plain_stages
 from did.interop.shared.first_stage import cohorts_from_events, two_way, unit_and_time
 from did.interop.writing import outcome_name, require
 from did.report.page import Page
 from did.results import Result
 from did.results.call import Call, Request
+from did.results.context import Context
+from did.results.regression import Regression
 from did.results.requested import requested
 
 METHOD = "two_stage"
@@ -44,9 +52,9 @@ def did2s(
     cluster_var: str,
     weights: str | None = None,
     bootstrap: bool = False,
-) -> Result:
-    """did2s::did2s. The second stage is the treatment, ``i(event_time, ref = ...)`` or
-    ``i(cohort, treatment)``, and decides which rows ``tidy()`` and ``params`` give.
+) -> Result | Regression:
+    """did2s::did2s. A second stage that is the treatment, ``i(event_time, ref = ...)`` or
+    ``i(cohort, treatment)`` gives a ``Result`` with those rows. Any other gives its coefficients.
 
     >>> import did
     >>> castle = did.datasets.castle()
@@ -56,6 +64,81 @@ def did2s(
     """
     if bootstrap:
         raise DidError("did2s's bootstrap is not available; did.two_stage has a multiplier one.")
+    stages = data, yname, first_stage, second_stage, treatment, cluster_var, weights
+    try:
+        return _by_our_engine(*stages)
+    except DidError:  # a first stage without units, or a second that is no plain event study
+        return _as_written(*stages)
+
+
+def _as_written(
+    data: Any,
+    yname: str,
+    first_stage: str,
+    second_stage: str,
+    treatment: str,
+    cluster: str,
+    weights: str | None,
+) -> Regression:
+    rows, (_, right, effects) = (
+        Rows.of(data, caller_scope()),
+        parts_of(f"y ~ {variable_in(first_stage)}"),
+    )
+    first, second = (
+        [t for t in terms_in(run) if t != ("0",)]
+        for run in (right, tokenize(variable_in(second_stage)))
+    )
+    for text in dict.fromkeys(
+        [yname, treatment, *(atom for term in (*first, *second) for atom in term)]
+    ):
+        rows.require(text)
+    for name in (cluster, *(name for effect in effects for name in effect.columns)):
+        rows.require(name, as_levels=True)
+    if any(effect.slope for effect in effects) or set(rows.numbers(treatment)) != {0, 1}:
+        raise DidError("With these stages, did2s needs a treatment of 0 and 1, and no trends.")
+    weighed = weights_of(rows, weights)
+
+    def first_fit() -> PlainStages:
+        codes, covariates = (
+            [rows.codes(e.columns) for e in effects],
+            [*rows.columns(first).values()],
+        )
+        return PlainStages.of(
+            rows.numbers(yname), codes, covariates, weighed[rows.kept], rows.numbers(treatment) == 0
+        )
+
+    is_imputed = np.zeros(len(rows.kept), dtype=bool)
+    is_imputed[rows.kept] = first_fit().is_imputed
+    rows.keep(is_imputed, "that cannot be imputed from the untreated rows")
+    columns = rows.columns(second)
+    if not columns:
+        raise DidError("second_stage has no term.")
+    values, influence = first_fit().second_stage(
+        np.column_stack([*columns.values()]) * 1.0, rows.codes([cluster])
+    )
+    context = Context(
+        "did2s",
+        yname,
+        {"Observations": f"{len(rows):,}", "Standard errors": f"clustered by {cluster}"},
+    )
+    estimates, main = (
+        from_clusters(values, influence, len(rows) - len(values)),
+        next(iter(columns)) if len(columns) == 1 else None,
+    )
+    return regression_of(
+        list(columns), main, estimates, context, rows.notes, n_rows=len(rows), is_clustered=True
+    )
+
+
+def _by_our_engine(
+    data: Any,
+    yname: str,
+    first_stage: str,
+    second_stage: str,
+    treatment: str,
+    cluster_var: str,
+    weights: str | None,
+) -> Result:
     source = Table(data)
     terms, effects = first_stage_of(first_stage)
     unit, time = unit_and_time(effects, source, treatment, cluster_var)

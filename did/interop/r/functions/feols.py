@@ -1,11 +1,36 @@
-"""fixest::feols, which is written and laid out but not read."""
+"""fixest::feols."""
 
 from __future__ import annotations
 
-from did.interop.fitting import EVENT, TREATED
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from did.api import caller_scope, specify_fit
+from did.data.table import Table
+from did.data.terms import Scope
+from did.data.timeline import show
+from did.errors import DidError
+from did.formula import FixedEffect
+from did.formula.tokens import Run
+from did.formula.tokens import quote as quote_name
+from did.interop.fitting import EVENT, TREATED, WEIGHT, fitted, panel_option
 from did.interop.layout import two_regressions, with_covariates
 from did.interop.program import Counterpart
+from did.interop.r.arguments import chosen, listed, numbers_in, refusing
+from did.interop.r.design import Rows, Term, call_in
 from did.interop.r.layout import fixest_page, fixest_rows
+from did.interop.r.regression import (
+    IID_BY_DEFAULT,
+    errors_of,
+    parts_of,
+    regression,
+    variable_in,
+    weights_of,
+)
 from did.interop.r.writing import (
     FIXEST_VCOVS,
     event_column,
@@ -14,9 +39,157 @@ from did.interop.r.writing import (
     references,
     treatment_column,
 )
+from did.interop.shared.first_stage import two_way
 from did.report.page import Page
 from did.results import Result
-from did.results.call import Call
+from did.results.call import Call, Request
+from did.results.requested import requested
+
+_REMOVED = dict.fromkeys(("perfect_fit", "singletons", "both"), "singletons")
+_REMOVED |= dict.fromkeys(("none", "perfect", "infinite_coef"), "none")
+
+
+@refusing("notes", "warn", "verbose", "nthreads", "lean", "mem_clean", "fixef_tol", "data_save")
+def feols(
+    fml: str,
+    data: Any,
+    vcov: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    split: str | None = None,
+    cluster: Any = None,
+    se: str | None = None,
+    fixef_rm: str = "perfect_fit",
+) -> Any:
+    """fixest::feols as of version 0.14, with ``i()`` and ``sunab()``, and iid errors by default.
+
+    >>> import did
+    >>> fit = feols("l_homicide ~ post | sid + year", did.datasets.castle(), cluster="~sid")
+    >>> round(fit.att.estimate, 4)
+    0.0818
+
+    Several outcomes, as in ``c(y1, y2)``, or ``split`` give a dict of fits. As in R, ``.[name]``
+    stands for the text in your variable of that name.
+    """
+    scope = caller_scope()
+    left, right, effects = parts_of(_filled(fml, scope))
+    if (
+        sum(
+            given is not None
+            for given in (vcov, cluster, None if se == "cluster" and cluster else se)
+        )
+        > 1
+    ):
+        raise DidError("Give one of vcov, cluster and se.")
+    chosen_errors = next((given for given in (cluster, vcov, se) if given is not None), None)
+    errors = errors_of(chosen_errors, cluster is not None, effects)
+    drops_singletons = chosen("fixef_rm", fixef_rm, _REMOVED) == "singletons"
+    function, outcomes, _ = call_in(left.text)
+    fits = {}
+    for label, rows in _samples(data, scope, subset, split).items():
+        if chosen_errors is None and effects:
+            rows.notes += (IID_BY_DEFAULT,)
+        for outcome in [run.text for run in outcomes] if function == "c" else [left.text]:
+            name = ", ".join(filter(None, [label, outcome * (function == "c")]))
+            model = replace(rows), outcome, right, effects, errors, weights
+            fits[name] = (
+                _sun_abraham(*model)
+                if "sunab(" in right.text
+                else regression(*model, drops_singletons)
+            )
+    return fits.get("", fits)
+
+
+def _filled(formula: str, scope: Scope) -> str:
+    def text(match: re.Match[str]) -> str:
+        names = listed(scope.get(match[1]))
+        if not names or not all(isinstance(name, str) for name in names):
+            raise DidError(
+                f"{match[0]} needs a variable {match[1]} that holds a name, or a list of them."
+            )
+        return (
+            ", "
+            if formula.lstrip().startswith("c(") and match.start() < formula.find("~")
+            else " + "
+        ).join(names)
+
+    return re.sub(r"\.\[\s*(\w+)\s*\]", text, formula)
+
+
+def _samples(data: Any, scope: Scope, subset: Any, split: str | None) -> dict[str, Rows]:
+    rows = Rows.of(data, scope)
+    if subset is not None:
+        is_formula = isinstance(subset, str)
+        marks = rows.numbers(f"I({variable_in(subset)})") == 1 if is_formula else np.asarray(subset)
+        if marks.dtype != bool or marks.shape != rows.kept.shape:
+            raise DidError(
+                "subset is a formula, as in '~year > 2000', or True or False for each row."
+            )
+        if is_formula and re.search(r"[&|!]", subset.replace("!=", "")):
+            raise DidError("For a subset with &, | or !, give True or False for each row.")
+        rows.keep(marks, "that subset excludes", is_loss=False)
+    if split is None:
+        return {"": rows}
+    name = variable_in(split)
+    rows.require(name, as_levels=True)
+    codes, labels = rows.levels(name)
+    level = np.full(len(rows.kept), -1)
+    level[rows.kept] = codes
+    return {
+        f"{name} = {show(label)}": replace(rows, kept=level == k) for k, label in enumerate(labels)
+    }
+
+
+def _sun_abraham(
+    rows: Rows,
+    outcome: str,
+    right: Run,
+    effects: list[FixedEffect],
+    errors: tuple[str, list[Term]],
+    weights: Any,
+) -> Result:
+    terms = [term.text for term in right.split("+")]
+    term = next(text for text in terms if text.startswith("sunab("))
+    _, arguments, named = call_in(term)
+    shown = {key: named.pop(key).text for key in ("att", "no_agg") if key in named}
+    if len(arguments) != 2 or named.keys() - {"ref.p"}:
+        raise DidError("sunab() is supported with the cohort, the period, ref.p, att and no_agg.")
+    cohort, time = (argument.text for argument in arguments)
+    units = [
+        e.columns[0] for e in effects if len(e.columns) == 1 and time not in (*e.columns, e.slope)
+    ]
+    if not units or any(len(way) > 1 for way in errors[1]):
+        raise DidError("sunab() needs the unit's and the period's effects, and plain clusters.")
+    references = numbers_in(named["ref.p"]) if named else [-1]
+    if len(references) > 1:
+        raise DidError("sunab() is supported with one ref.p.")
+    weighed = weights_of(rows, weights)
+    text = " ".join([outcome, right.text, *map(str, effects), *(way[0] for way in errors[1])])
+    frame = pd.DataFrame(
+        {n: rows.table.column(n, "a variable") for n in rows.table.names if n in text}
+    )
+    frame = frame.assign(**{WEIGHT: weighed})[rows.kept]
+    others = "".join(f" + {text}" for text in terms if text not in (term, "0", "1"))
+    further = "".join(f" + {effect}" for effect in two_way(effects, units[0], time))
+    clusters = tuple(way[0] for way in errors[1])
+    spec = specify_fit(
+        f"{outcome} ~ sunab({cohort}, {time}){others} | {quote_name(units[0])} + {time}{further}",
+        {},
+    )
+    result = fitted(
+        spec,
+        frame,
+        rows.scope,
+        rows.notes,
+        cluster=clusters[0] if len(clusters) == 1 else clusters or None,
+        vcov=None if clusters else {"robust": "hetero", "iid": "iid"}[errors[0]],
+        weights=None if weights is None else WEIGHT,
+        reference=None if references == [-1] else references[0],
+        panel=panel_option(Table(frame), units[0], time),
+    )
+    return (
+        requested(result, Request(kind="simple")) if shown.get("att") in ("TRUE", "T") else result
+    )
 
 
 def write(call: Call) -> list[str]:

@@ -2,24 +2,43 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from did.api import warn_of_losses
 from did.data.timeline import show
-from did.errors import DidError, warn
-from did.interop.fitting import COHORT, PERIOD, alpha_of, spec_of
+from did.engines.att_gt.plan import TRIM
+from did.errors import DidError, DidWarning, Note, warn
+from did.formula import Spec
+from did.interop.fitting import COHORT, PERIOD, alpha_of, spec_of, with_notes
 from did.interop.layout import estimated, shows_band
 from did.interop.shared.att_gt import require_plain_cells
 from did.interop.stata import layout, writing
 from did.interop.stata.command import Command, fit
 from did.interop.stata.commands import estat
+from did.interop.stata.commands.csdid_cells import Csdid, CsdidLong, step_of
 from did.interop.stata.dataset import Dataset
 from did.interop.stata.factors import covariates_of, model_of, variables_in
-from did.interop.stata.options import FLAG, OPTIONAL, Table, number, one_of, read, variable
+from did.interop.stata.memory import Estimation
+from did.interop.stata.naming import as_in_csdid
+from did.interop.stata.options import (
+    COSMETIC,
+    FLAG,
+    OPTIONAL,
+    WRITES,
+    Table,
+    number,
+    one_of,
+    read,
+    variable,
+)
 from did.interop.stata.syntax import Line, legal_name, options_of
+from did.interop.stata.vce import vce
 from did.interop.writing import require
 from did.report.page import Page
 from did.results import Effects, Result
@@ -33,23 +52,33 @@ _ESTIMATORS = {
     "reg": ("reg", "regression adjustment", "none"),
     "dr": ("dripw", "least squares", "inverse probability"),
     "dr_improved": ("drimp", "weighted least squares", "inverse probability tilting"),
+    "ipw_unnormalized": ("ipw", "weighted mean", "inverse probability"),
     "ipw": ("stdipw", "weighted mean", "stabilized inverse probability"),
 }
 _MULTIPLIERS = ("mammen", "rademacher")
-_BOOTSTRAP: Table = {
+BOOTSTRAP: Table = {
     "reps": number,
     "rseed": number,
     **dict.fromkeys(("wtype", "wbtype"), one_of(*_MULTIPLIERS)),
 }
+_METHODS = {words[0]: ours for ours, words in _ESTIMATORS.items()}
 _OPTIONS: Table = {
-    **dict.fromkeys(("Ivar", "Time", "Gvar", "cluster"), variable),
-    "method": one_of(**{words[0]: ours for ours, words in _ESTIMATORS.items()}),
+    **dict.fromkeys(("Ivar", "Time", "Gvar", "CLuster"), variable),
+    "Method": one_of(**_METHODS),
     "agg": one_of("attgt", "simple", "group", "calendar", "event"),
-    "Level": number,
-    "wboot": OPTIONAL,
-    **dict.fromkeys(("notyet", "asinr", "long2", "pointwise"), FLAG),
-    **_BOOTSTRAP,
+    **dict.fromkeys(("Level", "pscoretrim", "seed"), number),
+    "WBOOT": OPTIONAL,
+    "vce": vce,
+    **dict.fromkeys(("NOTYET", "never", "asinr", "long", "long2", "pointwise", *_METHODS), FLAG),
+    "saverif": WRITES,
+    "replace": COSMETIC,
+    **BOOTSTRAP,
 }
+_ONE_MORE_LEAD = Note(
+    "quirk",
+    "With long2, csdid applies window() before it relabels the leads, so the window reaches one "
+    "lead further back than it says. These are csdid's rows.",
+)
 _HEADINGS = {
     "cell": "ATT(g,t)",
     "simple": "Average Treatment Effect on Treated",
@@ -59,8 +88,8 @@ _HEADINGS = {
 }
 
 
-def run(line: Line, data: Dataset) -> Result | Effects:
-    options = read("csdid", line.options, data, _OPTIONS, ("time", "gvar"))
+def run(line: Line, data: Dataset) -> Estimation:
+    options = _in_full(read("csdid", line.options, data, _OPTIONS, ("time", "gvar")), data)
     outcome, terms = model_of(data, line.main)
     cohort, is_panel = options["gvar"], "ivar" in options
     weights, _ = data.weight(line, "iweight", "aweight", "pweight")
@@ -69,61 +98,124 @@ def run(line: Line, data: Dataset) -> Result | Effects:
     data.require(cohort, outcome, *variables_in(terms))
     covariates = covariates_of(data, terms)
     unit = options.get("ivar", cohort)
-    result = fit(
+    result = fit_untrimmed(
         data,
         spec_of(outcome, None, unit=unit, time=options["time"], covariates=covariates),
+        options.get("pscoretrim"),
         method=METHOD,
+        variant=CsdidLong if "long" in options and "long2" not in options else Csdid,
         cohort=cohort,
         never=0,
         weights=weights,
         cluster=options.get("cluster"),
         control=_control(options, has_never=bool((data.numbers(cohort) == 0).any())),
         estimator=options.get("method", "dr") if covariates else "reg",
-        base="universal" if "long2" in options else None,
+        base="universal" if options.keys() & {"long", "long2"} else None,
         sizes="cell",
         alpha=alpha_of(options.get("level")),
         unbalanced="pairs" if is_panel else None,
         panel=None if is_panel else False,
-        **_bootstrap(options, data),
+        **bootstrap_of(options, data),
     )
-    if any(note.kind == "trimmed" for note in result.notes):
-        warn("csdid trims no propensity score, so it differs in the cells where some were trimmed.")
-    data.fit = result = requested(result, Request(pointwise="pointwise" in options))
-    subcommand = options.get("agg", "attgt")
-    return result if subcommand == "attgt" else average(result, subcommand, None)
+    result = requested(result, Request(pointwise="pointwise" in options))
+    follow = partial(_estat, result, step_of(result._call.periods) * ("long2" in options))
+    if (subcommand := options.get("agg", "attgt")) == "attgt":
+        return Estimation(output=result, estat=follow)
+    effects = average(result, subcommand, None)
+    return Estimation(output=effects, named=partial(as_in_csdid, effects), estat=follow)
+
+
+def fit_untrimmed(data: Dataset, spec: Spec, trim: float | None, **options: Any) -> Result:
+    """Stata trims no propensity score unless told. Where that changes nothing, keep R's default."""
+    if options["estimator"] == "reg" or trim == TRIM:
+        return fit(data, spec, **options)
+    if trim is None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DidWarning)
+            result = fit(data, spec, **options)
+        if not any(note.kind == "trimmed" for note in result.notes):
+            warn_of_losses(result.notes)
+            return result
+    return fit(data, spec, trim=trim or 1, **options)
+
+
+def _in_full(options: dict[str, Any], data: Dataset) -> dict[str, Any]:
+    """Apply the spellings that people type, although csdid's own syntax lacks them."""
+    if "never" in options and "notyet" in options:
+        raise DidError("Give never or notyet, but not both.")
+    meant = [("method", _METHODS[word], word) for word in _METHODS if word in options]
+    if "vce" in options:
+        if len(options["vce"].clusters) > 1 or options["vce"].vcov != "robust":
+            raise DidError("csdid's vce() may be robust, or cluster with one variable.")
+        meant += [("cluster", name, "vce()") for name in options["vce"].clusters]
+    defaults = {"method": "dr", "cluster": options.get("ivar")}
+    for name, value, word in meant:
+        if options.get(name, value) != value:
+            raise DidError(f"{word} and {name}() contradict each other.")
+        if options.get(name, defaults[name]) != value:
+            message = (
+                f"{word} was applied, but csdid 1.8x reads only {name}(). A version that accepts "
+                f"{word} may ignore it, and print the numbers without it."
+            )
+            data.notes += (Note("spelling", message),)
+        options = options | {name: value}
+    return options
 
 
 def _control(options: dict[str, Any], has_never: bool) -> str:
     if has_never and "notyet" not in options:
         return "never"
-    if "asinr" in options and "long2" in options:
-        raise DidError("csdid's asinr is not supported with long2, which alone gives R's leads.")
     return "not_yet" if "asinr" in options else "later"
 
 
-def _bootstrap(options: dict[str, Any], data: Dataset) -> dict[str, Any]:
+def _estat(result: Result, shift: float, line: Line, data: Dataset) -> Any:
+    """``shift`` is how much earlier long2's leads are than the labels that window() reads."""
+    own: Table = {"from": number} if line.main in ("simple", "group", "calendar") else {}
+    options = estat.options_of(
+        line, data, result, {"balance": number} if line.main == "event" else own
+    )
+    window, notes = options.get("window"), []
+    if window and shift and min(window) < 0:
+        window = [end - shift * (end < 0) for end in sorted(window)]
+        notes.append(_ONE_MORE_LEAD)
+    if options.get("balance"):
+        raise DidError("estat's balance() is not supported; see aggregate('event', balance=...).")
+    if options.get("from", 0) < 0:
+        raise DidError("from() is an event time of 0 or more.")
+    window = (options["from"], None) if options.get("from") else window
+    output = estat.answer(result, line.main, window, partial(average, result, line.main, window))
+    if not isinstance(output, Effects):
+        return output
+    output = with_notes(output, *notes)
+    return Estimation(
+        output=output, named=None if output.kind == "cell" else partial(as_in_csdid, output)
+    )
+
+
+def bootstrap_of(options: dict[str, Any], data: Dataset) -> dict[str, Any]:
     if "wboot" not in options:
         for name in ("reps", "wtype", "wbtype", "pointwise"):
             if name in options:
-                raise DidError(f"csdid's {name} needs wboot.")
+                raise DidError(f"The option {name} needs wboot.")
         return {}
     if options["wboot"] is not True:
-        options = options | read("wboot", options_of(options["wboot"]), data, _BOOTSTRAP)
+        options = options | read("wboot", options_of(options["wboot"]), data, BOOTSTRAP)
     return {
         "bootstrap": options.get("reps", 999),
         "multiplier": options.get("wbtype") or options.get("wtype", "mammen"),
-        "seed": options.get("rseed"),
+        "seed": options.get("rseed", options.get("seed")),
     }
 
 
 def average(result: Result, subcommand: str, window: Any) -> Effects:
     if subcommand == "group":
-        return cohorts_at_fixed_sizes(result)
-    return estat.average(result, subcommand, window)
+        return cohorts_at_fixed_sizes(result, window)
+    return result.aggregate(estat.KINDS[subcommand], window)
 
 
 def write(call: Call) -> list[str]:
     require_plain_cells(call)
+    require("quirk" not in call.note_kinds, "this fit has the quirks of the line that made it")
     require(not call["anticipation"], "csdid has no anticipation; move the cohorts' dates earlier")
     require(call["multiplier"] in _MULTIPLIERS, "csdid does not draw Webb multipliers")
     lines, time, cohort = _positive_dates(call)
@@ -142,6 +234,7 @@ def write(call: Call) -> list[str]:
         notyet=call["control"] != "never",
         asinr=call["control"] == "not_yet" and call["base"] == "varying",
         long2=call["base"] == "universal",
+        pscoretrim=None if call.options.get("trim", TRIM) in (TRIM, 1) else call["trim"],
         cluster=clusters,
         wboot=wboot,
         level=writing.level(call),
@@ -247,7 +340,6 @@ COMMAND = Command(
     name="csdid",
     method=METHOD,
     run=run,
-    average=average,
     write=write,
     lay_out=lay_out,
     lay_out_effects=lay_out_effects,

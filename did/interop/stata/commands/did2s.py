@@ -12,43 +12,84 @@ from did.formula import FixedEffect
 from did.interop.fitting import COHORT, panel_option, spec_of
 from did.interop.shared.did2s import require_plain_stages
 from did.interop.shared.first_stage import cohorts_from_events, two_way, unit_and_time
-from did.interop.stata import layout, writing
+from did.interop.stata import layout, linear, stages, writing
 from did.interop.stata.command import Command, fit
 from did.interop.stata.dataset import Dataset
 from did.interop.stata.factors import (
     Factor,
     Term,
     as_effect,
+    columns_of,
     covariates_of,
     levels_of,
     terms_of,
     variables_in,
 )
+from did.interop.stata.memory import Coefficients, Estimation
+from did.interop.stata.naming import named_overall, named_rows
 from did.interop.stata.options import Table, positional, read, variable
 from did.interop.stata.syntax import Line, legal_name
 from did.interop.writing import require
 from did.numerics import Array
 from did.report.page import Page
-from did.results import Result
+from did.results import Effects, Result
 from did.results.call import Call, Request
+from did.results.regression import Regression
 from did.results.requested import requested
 
 METHOD = "two_stage"
 
 _OPTIONS: Table = {
-    "first_stage": terms_of,
-    "second_stage": terms_of,
+    "First_stage": terms_of,
+    "Second_stage": terms_of,
     "TREATment": variable,
-    "cluster": variable,
+    "CLuster": variable,
     "unit": variable,
 }
 _REQUIRED = ("first_stage", "second_stage", "treatment", "cluster")
 
 
-def run(line: Line, data: Dataset) -> Result:
+def run(line: Line, data: Dataset) -> Estimation:
     options = read("did2s", line.options, data, _OPTIONS, _REQUIRED)
     (outcome,) = positional("did2s", data, line.main, "Y")
     weights, _ = data.weight(line, "aweight", "pweight", "iweight")
+    try:
+        result = _by_our_engine(data.copy(), options, outcome, weights)
+    except DidError:  # a first stage without units, or a second that is no event study
+        return Estimation.of(_as_written(data, options, outcome, weights))
+    labels = result._call.request.labels
+    if None in labels:
+        return Estimation(
+            output=result, named=lambda: named_overall(result.aggregate("simple"), labels[None])
+        )
+    return Estimation(output=result, named=lambda: _named(result._main, labels))
+
+
+def _named(effects: Effects, labels: dict[Any, str]) -> Coefficients:
+    return named_rows(effects, labels.__getitem__)._replace(layout=list(labels.values()))
+
+
+def _as_written(
+    data: Dataset, options: dict[str, Any], outcome: str, weights: str | None
+) -> Regression:
+    terms, cluster = options["first_stage"], options["cluster"]
+    terms = [*terms, (Factor(options["unit"], True),)] if "unit" in options else terms
+    data.require(cluster, options["treatment"], *variables_in(options["second_stage"]))
+    if not np.isin(data.numbers(options["treatment"]), (0, 1)).all():
+        raise DidError(f"did2s needs a treatment that is 0 or 1, unlike {options['treatment']}.")
+    first = stages.first_stage(data, outcome, terms, options["treatment"], weights)
+    regressors = columns_of(data, options["second_stage"])
+    if not regressors or first.is_untreated.all():
+        raise DidError("did2s is left with no treated row, or no term in second_stage().")
+    found = first.second_stage(
+        np.column_stack([*regressors.values()]) * 1.0, linear.codes(data, [cluster])
+    )
+    return stages.result_of("did2s", outcome, list(regressors), found, data, cluster)
+
+
+def _by_our_engine(
+    data: Dataset, options: dict[str, Any], outcome: str, weights: str | None
+) -> Result:
     treatment, first_stage = options["treatment"], options["first_stage"]
     candidates = [effect for effect in map(as_effect, first_stage) if effect]
     effects = [FixedEffect((options["unit"],))] if "unit" in options else []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from did.errors import Note
 from did.formula import FixedEffect
 from did.interop.fitting import spec_of
 from did.interop.shared.did_had import written_options
@@ -18,7 +19,7 @@ METHOD = "had"
 _KERNELS = ("triangular", "epanechnikov", "uniform")
 _OPTIONS: Table = {
     **dict.fromkeys(("effects", "placebo", "level"), number),
-    **dict.fromkeys(("dynamic", "trends_lin"), FLAG),
+    **dict.fromkeys(("dynamic", "trends_lin", "yatchew"), FLAG),
     "kernel": one_of(*_KERNELS, **{name[:3]: name for name in _KERNELS}),
     **dict.fromkeys(("graph_off", "graph_opts", "_no_updates"), COSMETIC),
 }
@@ -28,6 +29,9 @@ def run(line: Line, data: Dataset) -> Result:
     options = read(line.command, line.options, data, _OPTIONS)
     outcome, unit, time, dose = positional(line.command, data, line.main, "Y G T D")
     data.refuse_weight(line)
+    if "yatchew" in options:
+        message = "Yatchew's test is not in this table; did.linearity_test gives it."
+        data.notes += (Note("left out", message),)
     trends = [FixedEffect((unit,), time)] if "trends_lin" in options else []
     return fit(
         data,

@@ -10,18 +10,21 @@ import pandas as pd
 
 from did.data.table import Table as Columns
 from did.data.timeline import show
-from did.errors import DidError
+from did.errors import DidError, Note
 from did.formula import FixedEffect
-from did.interop.fitting import COHORT, panel_option, spec_of
+from did.interop.fitting import COHORT, TREATED, panel_option, spec_of
 from did.interop.layout import static_and_dynamic, with_covariates
 from did.interop.shared.first_stage import two_way, unit_among
-from did.interop.stata import layout, writing
+from did.interop.stata import layout, linear, stages, writing
 from did.interop.stata.command import Command, fit
 from did.interop.stata.dataset import Dataset
 from did.interop.stata.factors import Factor, Term, covariates_of, effects_of
+from did.interop.stata.memory import Coefficients, Estimation
+from did.interop.stata.naming import joined, named_overall, named_rows
 from did.interop.stata.options import (
     COSMETIC,
     FLAG,
+    WRITES,
     Table,
     number,
     numlist,
@@ -32,15 +35,17 @@ from did.interop.stata.options import (
 )
 from did.interop.stata.syntax import Line, legal_name
 from did.interop.writing import require, require_defaults
+from did.numerics.codes import crossed
 from did.report.page import Page
 from did.results import Result
 from did.results.call import Call, Request
+from did.results.regression import Regression
 from did.results.requested import requested
 
 METHOD = "imputation"
 
 _OPTIONS: Table = {
-    "fe": effects_of,
+    "fe": lambda data, text: [] if text == "." else effects_of(data, text),
     "Controls": Dataset.varlist,
     "UNITControls": Dataset.varlist,
     "TIMEControls": Dataset.varlist,
@@ -48,7 +53,9 @@ _OPTIONS: Table = {
     "ALLHorizons": FLAG,
     "PREtrends": number,
     "AUTOSample": FLAG,
-    "minn": one_of("0"),
+    "minn": number,
+    "delta": one_of("1"),
+    **dict.fromkeys(("saveestimates", "saveweights", "saveresid"), WRITES),
     "shift": number,
     "CLUSter": variable,
     "alpha": number,
@@ -56,7 +63,7 @@ _OPTIONS: Table = {
 }
 
 
-def run(line: Line, data: Dataset) -> Result:
+def run(line: Line, data: Dataset) -> Estimation:
     options = read("did_imputation", line.options, data, _OPTIONS)
     outcome, individual, time, cohort = positional("did_imputation", data, line.main, "Y i t Ei")
     weights, _ = data.weight(line, "aweight", "iweight")
@@ -69,6 +76,14 @@ def run(line: Line, data: Dataset) -> Result:
         )
     cohort = _cohort(data, cohort, time, options.get("shift"))
     effects, terms = _first_stage(options, individual, time)
+    if options.get("minn", 0) > 0:
+        data.notes += (
+            Note("minn", "Effects on fewer rows than minn() are shown, not suppressed."),
+        )
+    if not _has_two_ways(data, effects, individual, time, cohort):
+        return Estimation.of(
+            _as_written(data, options, (outcome, individual, time, cohort), effects, terms, weights)
+        )
     covariates = covariates_of(data, terms)
     source = Columns(data.frame())
     unit = unit_among(effects, source, individual, cohort)
@@ -88,12 +103,66 @@ def run(line: Line, data: Dataset) -> Result:
     losses = [note.message for note in result.notes if note.kind == "cannot impute"]
     if losses and "autosample" not in options:
         raise DidError(f"did_imputation needs autosample to go on from this: {' '.join(losses)}")
-    if "horizons" in options:
-        horizons = options["horizons"]
-        return requested(
-            result, Request(kind="event"), lambda event: event < 0 or event in horizons
+    horizons = options.get("horizons")
+    kind = "event" if horizons or "allhorizons" in options else "simple"
+    result = requested(result, Request(kind=kind), lambda e: not horizons or e < 0 or e in horizons)
+    return Estimation(output=result, named=partial(_named, result, kind))
+
+
+def _named(result: Result, kind: str) -> Coefficients:
+    """The effects come first, and then the leads from the latest."""
+    rows = named_rows(result._main if kind == "event" else result.aggregate("event"), _term)
+    n_leads = sum(name.startswith("pre") for name in rows.names)
+    order = [*range(n_leads, len(rows.names) if kind == "event" else 0), *range(n_leads)[::-1]]
+    names = [rows.names[at] for at in order]
+    rows = Coefficients(names, rows.estimates.take(np.array(order, dtype=np.intp)), names)
+    return (
+        rows if kind == "event" else joined(named_overall(result.aggregate("simple"), "tau"), rows)
+    )
+
+
+def _has_two_ways(
+    data: Dataset, effects: list[FixedEffect], unit: str, time: str, cohort: str
+) -> bool:
+    try:
+        two_way(effects, unit_among(effects, Columns(data.frame()), unit, cohort), time)
+    except DidError:
+        return False
+    return True
+
+
+def _as_written(
+    data: Dataset,
+    options: dict[str, Any],
+    variables: tuple[str, ...],
+    effects: list[FixedEffect],
+    terms: list[Term],
+    weights: str | None,
+) -> Regression:
+    """Impute from a first stage that lacks the effects of the unit or of the period."""
+    outcome, individual, time, cohort = variables
+    if options.get("pretrends") or "alpha" in options:
+        raise DidError(
+            "pretrends() and alpha() need the effects of the unit and the period in fe()."
         )
-    return requested(result, Request(kind="event" if "allhorizons" in options else "simple"))
+    for effect in effects:
+        slope = (Factor(effect.slope, False),) if effect.slope else ()
+        terms = [*terms, (*(Factor(name, True) for name in effect.columns), *slope)]
+    cluster = options.get("cluster", individual)
+    data.require(time, cluster)
+    data[TREATED] = (data.numbers(time) >= data.numbers(cohort)) * 1.0
+    first = stages.first_stage(data, outcome, terms, TREATED, weights)
+    event, is_treated = data.numbers(time) - data.numbers(cohort), ~first.is_untreated
+    horizons = options.get("horizons") or (
+        np.unique(event[is_treated]) if "allhorizons" in options else [None]
+    )
+    marks = np.column_stack([is_treated if h is None else event == h for h in horizons])
+    cell = crossed(data.order_of(cohort), data.order_of(time))
+    values, influence = first.means(marks, cell, linear.codes(data, [cluster]))
+    found = np.where(marks.any(axis=0), values, np.nan), influence
+    return stages.result_of(
+        "did_imputation", outcome, list(map(_term, horizons)), found, data, cluster
+    )
 
 
 def _cohort(data: Dataset, cohort: str, time: str, shift: float | None) -> str:

@@ -13,6 +13,7 @@ from did.interop.stata.options import (
     COSMETIC,
     FLAG,
     OPTIONAL,
+    WRITES,
     Table,
     number,
     numlist,
@@ -58,6 +59,7 @@ _OPTIONS: Table = {
     "predict_het": _predictors,
     "bootstrap": numlist,
     **dict.fromkeys(("graph_off", "graphoptions", "_no_updates"), COSMETIC),
+    **dict.fromkeys(("save_results", "save_sample"), WRITES),
 }
 
 

@@ -9,26 +9,42 @@ from did.interop.stata import layout, linear, writing
 from did.interop.stata.command import Command
 from did.interop.stata.dataset import Dataset
 from did.interop.stata.factors import effects_of
-from did.interop.stata.options import COSMETIC, FLAG, Table, read
+from did.interop.stata.memory import Estimation
+from did.interop.stata.options import COSMETIC, FLAG, WRITES, Table, read
 from did.interop.stata.syntax import Line
 from did.interop.stata.vce import written_vce
 from did.report.page import Page
 from did.results import Result
 from did.results.call import Call
-from did.results.regression import Regression
 
 _OPTIONS: Table = {
     **linear.OPTIONS,
     "Absorb": effects_of,
     **dict.fromkeys(("NOAbsorb", "KEEPSINgletons"), FLAG),
-    **dict.fromkeys(("NOCONstant", "NOFOOTnote", "TOLerance", "compact"), COSMETIC),
+    **dict.fromkeys(
+        (
+            "NOCONstant",
+            "NOFOOTnote",
+            "TOLerance",
+            "compact",
+            "POOLsize",
+            "fast",
+            "Verbose",
+            "MAXITerations",
+            "CONstant",
+            "NOSAMPle",
+            "NOWARN",
+        ),
+        COSMETIC,
+    ),
+    "RESiduals": WRITES,
 }
 CONVENTIONS = linear.Conventions(
     title="reghdfe", counts_nested=False, drops_singletons=True, reports=("overall", "within")
 )
 
 
-def run(line: Line, data: Dataset) -> Regression:
+def run(line: Line, data: Dataset) -> Estimation:
     options = read("reghdfe", line.options, data, _OPTIONS)
     conventions = replace(CONVENTIONS, drops_singletons="keepsingletons" not in options)
     return linear.regression(conventions, line, data, options, options.get("absorb", []))

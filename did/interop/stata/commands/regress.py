@@ -5,17 +5,17 @@ from __future__ import annotations
 from did.interop.stata import linear, writing
 from did.interop.stata.command import Command
 from did.interop.stata.dataset import Dataset
+from did.interop.stata.memory import Estimation
 from did.interop.stata.options import read
 from did.interop.stata.syntax import Line
 from did.interop.stata.vce import written_vce
 from did.interop.writing import require, require_plain_hc2
 from did.results.call import Call
-from did.results.regression import Regression
 
 _CONVENTIONS = linear.Conventions(title="regress", counts_nested=True, reports=("overall",))
 
 
-def run(line: Line, data: Dataset) -> Regression:
+def run(line: Line, data: Dataset) -> Estimation:
     options = read("regress", line.options, data, linear.OPTIONS)
     return linear.regression(_CONVENTIONS, line, data, options, effects=[])
 

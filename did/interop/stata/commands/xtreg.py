@@ -9,17 +9,17 @@ from did.formula import FixedEffect
 from did.interop.stata import linear
 from did.interop.stata.command import Command
 from did.interop.stata.dataset import Dataset
+from did.interop.stata.memory import Estimation
 from did.interop.stata.options import FLAG, Table, read, variable
 from did.interop.stata.syntax import Line
 from did.interop.stata.vce import errors_of
 from did.numerics.codes import is_nested
-from did.results.regression import Regression
 
 _OPTIONS: Table = {**linear.OPTIONS, "fe": FLAG, "i": variable}
 _CONVENTIONS = linear.Conventions(title="xtreg", counts_nested=False, reports=("within",))
 
 
-def run(line: Line, data: Dataset) -> Regression:
+def run(line: Line, data: Dataset) -> Estimation:
     options = read("xtreg", line.options, data, _OPTIONS)
     if "fe" not in options:
         raise DidError("xtreg is supported with fe only; its default is random effects.")

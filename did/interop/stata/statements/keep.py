@@ -1,4 +1,4 @@
-"""keep and its opposite, drop, for rows."""
+"""keep and its opposite, drop, for rows or for variables."""
 
 from __future__ import annotations
 
@@ -11,11 +11,15 @@ from did.interop.stata.syntax import Line
 
 def run(line: Line, data: Dataset) -> None:
     refuse_options(line, data)
-    if line.main or (line.condition is None and line.rows is None):
-        raise DidError(f"{line.command} is supported for rows, with if or in.")
+    if bool(line.main) == (line.condition is not None or line.rows is not None):
+        raise DidError(f"{line.command} takes either variables, or if or in.")
+    if line.main:
+        names = set(data.varlist(line.main))
+        data.drop(names if line.command == "drop" else set(data.names) - names)
+        return
     marked = data.marked(line)
     kept = marked if line.command == "keep" else ~marked
     data.keep(kept, f"that {line.command} excludes", is_loss=False)
 
 
-COMMAND = Command(name="keep", aliases=("drop",), run=run, role="statement")
+COMMAND = Command(name="keep", aliases=("drop",), run=run, role="statement", takes_by=True)

@@ -29,6 +29,8 @@ def run(line: Line, data: Dataset) -> None:
             raise DidError(f"{line.command}, clear takes no variables.")
         data.panel, data.delta = (), 1
         return
+    if not line.main:  # which only shows the settings
+        return
     is_xtset = line.command == "xtset"
     roles = "panelvar [timevar]" if is_xtset else "[panelvar] timevar"
     names = positional(line.command, data, line.main, roles)
