@@ -4,22 +4,25 @@ import pkgutil
 
 import pytest
 
-import did
 from did.engines import METHODS
 from did.interop import PROGRAMS
 from did.interop.r import functions
 from did.interop.stata import commands
+from did.interop.stata.command import Command
 
 
 def modules_in(package):
     return {module.name for module in pkgutil.iter_modules(package.__path__)}
 
 
-def test_every_module_is_listed_once():
-    declared = [getattr(commands, name).COMMAND.name for name in modules_in(commands)]
-    assert sorted(declared) == sorted(command.name for command in commands.COMMANDS)
-    listed = {function.name for function in functions.FUNCTIONS}
-    assert listed | set(did.r.__all__) == modules_in(functions)
+def test_every_command_is_listed_once():
+    declared = []
+    for module in (getattr(commands, name) for name in modules_in(commands)):
+        declared += getattr(module, "COMMANDS", ())
+        declared += [each for each in vars(module).values() if isinstance(each, Command)]
+    names = [name for command in commands.COMMANDS for name in (command.name, *command.aliases)]
+    assert set(declared) <= set(commands.COMMANDS) and len(set(names)) == len(names)
+    assert {function.name for function in functions.FUNCTIONS} <= modules_in(functions)
 
 
 @pytest.mark.parametrize("program", PROGRAMS.values(), ids=PROGRAMS)

@@ -27,7 +27,8 @@ _FACTORS = ("factor", "as.factor", "as_factor")
 
 def terms_in(run: Run) -> list[Term]:
     """Multiply out ``*``, ``:`` and brackets. As in R, lower orders come first."""
-    terms = [term for part in run.split("+") for term in _crossed(part)]
+    *parts, last = run.split("+")  # R reads a + + b as a + b
+    terms = [term for part in [*(p for p in parts if p.tokens), last] for term in _crossed(part)]
     distinct = {frozenset(term): term for term in reversed(terms)}
     kept = [term for term in dict.fromkeys(terms) if distinct[frozenset(term)] == term]
     return sorted((term for term in kept if term != ("1",)), key=len)
@@ -132,13 +133,13 @@ class Rows:
         columns: dict[str, Array] = {}
         for term in terms:
             parts = [self._parts(atom, frozenset(term) - {atom} in present) for atom in term]
-            self._require_room(len(columns) + int(np.prod([len(part) for part in parts])))
+            self.require_room(len(columns) + int(np.prod([len(part) for part in parts])))
             for cell in product(*parts):
                 labels, values = zip(*cell, strict=True)
                 columns[":".join(labels)] = np.prod(values, axis=0)
         return columns
 
-    def _require_room(self, width: int) -> None:
+    def require_room(self, width: int) -> None:
         if width > MAX_COLUMNS or width * len(self) > MAX_VALUES:
             raise DidError(
                 f"The formula has {width:,} columns; put the largest factor after the bar."
@@ -151,13 +152,13 @@ class Rows:
         if column.dtype.kind in "iuf":
             return [(atom, self.numbers(atom))]
         codes, labels = self.levels(atom)
-        self._require_room(len(labels))
+        self.require_room(len(labels))
         return [(atom + _spelt(label), codes == k) for k, label in enumerate(labels)][omits_first:]
 
     def _interaction(self, atom: str) -> list[tuple[str, Array]]:
-        (factor, *other), omitted = _i_arguments(atom)
+        (factor, *other), omitted, omitted_seconds = _i_arguments(atom)
         codes, labels = self.levels(factor)
-        self._require_room(len(labels))
+        self.require_room(len(labels))
         absent = [
             level
             for level in omitted or ()
@@ -177,26 +178,29 @@ class Rows:
         if not other:
             return parts
         name = other[0].removeprefix("i.")
-        if name == other[0] and self._column(name).dtype.kind in "biuf":
+        if name == other[0] and not omitted_seconds and self._column(name).dtype.kind in "biuf":
             return [(f"{label}:{name}", rows * self.numbers(name)) for label, rows in parts]
         seconds, levels = self.levels(name)
-        self._require_room(len(parts) * len(levels))
-        pairs = product(parts, enumerate(levels))
+        self.require_room(len(parts) * len(levels))
+        pairs = product(
+            parts, [each for each in enumerate(levels) if each[1] not in omitted_seconds]
+        )
         cells = [(f"{a}:{name}::{_spelt(b)}", rows & (seconds == k)) for (a, rows), (k, b) in pairs]
         return [cell for cell in cells if cell[1].any()]
 
 
-def _i_arguments(text: str) -> tuple[list[str], list[Any] | None]:
-    """Return the variables of ``i(f, x, ref)``, and the levels that it omits."""
+def _i_arguments(text: str) -> tuple[list[str], list[Any] | None, list[Any]]:
+    """Return the variables of ``i(f, x, ref)``, and the levels that it omits of each."""
     _, arguments, named = call_in(text)
-    if unknown := named.keys() - {"ref", "var"}:
-        raise DidError(f"i() is supported with ref =, and not with {unknown.pop()} =.")
+    if unknown := named.keys() - {"ref", "ref2", "var"}:
+        raise DidError(f"i() is supported with ref = and ref2 =, and not with {unknown.pop()} =.")
     arguments += [named["var"]] if "var" in named else []
     is_literal = len(arguments) > 1 and _is_literal(arguments[-1])
     reference = named.get("ref") or (arguments.pop() if is_literal else None)
     if not 1 <= len(arguments) <= 2:
         raise DidError(f"{text} should be i(factor), or i(factor, variable), with any ref =.")
-    return [argument.text for argument in arguments], _levels(reference) if reference else None
+    seconds = _levels(named["ref2"]) if "ref2" in named else []
+    return [run.text for run in arguments], _levels(reference) if reference else None, seconds
 
 
 def _is_literal(run: Run) -> bool:

@@ -14,6 +14,7 @@ from did.formula import FixedEffect
 from did.formula.parser import fixed_effect
 from did.formula.tokens import Run, tokenize
 from did.interop.r.arguments import listed
+from did.interop.r.cohort_terms import Sunab
 from did.interop.r.design import Rows, Term, terms_in
 from did.interop.shared.coefficients import regression_of
 from did.results.context import Context, working
@@ -83,6 +84,10 @@ def weights_of(rows: Rows, weights: Any) -> Any:
     return values
 
 
+def is_sunab(term: Term) -> bool:
+    return len(term) == 1 and term[0].startswith("sunab(")
+
+
 def regression(
     rows: Rows,
     outcome: str,
@@ -91,6 +96,7 @@ def regression(
     errors: tuple[str, list[Term]],
     weights: Any,
     drops_singletons: bool,
+    counts_nested: bool,
 ) -> Regression:
     terms, (vcov, ways) = (
         [term for term in terms_in(right) if term != ("0",) or not effects],
@@ -98,6 +104,8 @@ def regression(
     )
     if ("0",) in terms or not (terms or not effects):
         raise DidError("feols is supported with a constant or fixed effects, and some regressor.")
+    sunab = next((Sunab.of(term[0]) for term in terms if is_sunab(term)), None)
+    terms = [term for term in terms if not is_sunab(term)]
     for text in dict.fromkeys([outcome, *(atom for term in terms for atom in term)]):
         rows.require(text)
     for name in (
@@ -106,25 +114,30 @@ def regression(
     ):
         rows.require(name, as_levels=True)
     weights = weights_of(rows, weights)
+    if sunab:
+        sunab.require(rows)
     if effects and drops_singletons:
         alone = np.zeros(len(rows.kept), dtype=bool)
         alone[rows.kept] = plain.singletons([rows.codes(effect.columns) for effect in effects])
         rows.keep(~alone, "that are alone in a fixed effect, which fits them exactly")
     if np.ptp(rows.numbers(outcome)) == 0:
         raise DidError(f"{outcome} (the outcome) never varies.")
-    columns = rows.columns(terms)
+    columns = rows.columns(terms) | (sunab.columns(rows) if sunab else {})
     model = plain.Model(
         outcome=rows.numbers(outcome),
         weights=weights[rows.kept],
         effects=_absorbed(rows, effects),
         clusters=[rows.codes(way) for way in ways],
         vcov="iid" if vcov == "iid" else "robust",
-        counts_nested=False,
+        counts_nested=counts_nested,
     )
     with working(True):
         fit = plain.regress(model, [values * 1.0 for values in columns.values()])
     names = list(columns) if effects else ["(Intercept)", *columns]
     order = np.arange(len(names)) - (not effects)
+    estimates = fit.estimates.take(order % len(fit.estimates))
+    if sunab:
+        names, estimates = sunab.averaged(rows, model.weights, names, estimates)
     facts = {"Observations": f"{len(rows):,}", "Standard errors": _in_words(vcov, ways)}
     facts |= {"Fixed effects": ", ".join(map(str, effects))} if effects else {}
     single = [name for name in columns if (name,) in terms or tuple(name.split(":")) in terms]
@@ -135,8 +148,8 @@ def regression(
     )
     return regression_of(
         names,
-        main,
-        fit.estimates.take(order % len(fit.estimates)),
+        "ATT" if sunab and sunab.shown == "att" else main,
+        estimates,
         Context("feols", outcome, facts),
         [*rows.notes, *fit.notes],
         n_rows=len(rows),

@@ -77,6 +77,8 @@ def _products(data: Dataset, text: str, is_categorical: bool) -> list[Term]:
 def _factors(data: Dataset, text: str, is_categorical: bool) -> list[Factor]:
     text = re.sub(rf"^({LAG})\.?([ic])\.", r"\2.\1.", text)  # L.i.x is i.L.x
     text = re.sub(rf"^([ic])({LAG})\.", r"\1.\2.", text)
+    if text.startswith("o.") and data.varlist(text[2:]):  # which omits it
+        return []
     if text[:1] + text[-1:] == "()":
         words = pieces(text[1:-1], r"\S+")
         return [factor for word in words for factor in _factors(data, word, is_categorical)]

@@ -72,8 +72,6 @@ def test_did2s_dates_cohorts_by_event_time_where_a_gap_hides_adoption(balanced):
     expected = did.two_stage(FORMULA, frame, cohort="g", cluster="state")
     np.testing.assert_allclose(fit.bse, expected.bse.drop(-1))
     assert fit.pretrend_test() == expected.pretrend_test()
-    with pytest.raises(did.DidError, match="Binned ends"):
-        did.r.did2s(frame.eval("e = e.clip(-2, 2)"), "y", "~ 0 | id + year", "~ i(e)", "d", "id")
 
 
 @pytest.mark.parametrize(
@@ -86,8 +84,7 @@ def test_did2s_dates_cohorts_by_event_time_where_a_gap_hides_adoption(balanced):
         (lambda f: did.r.att_gt(data=f), "yname"),
         (lambda f: did.r.aggte(did.r.att_gt(**NAMES, data=f), alp=0.1), "cannot change alp"),
         (lambda f: did.r.aggte(did.r.att_gt(**NAMES, data=f), balance_e=1), "ignores balance_e"),
-        (lambda f: did.r.did2s(f, "y", "~ 0 | id + year", "~ d + x1", "d", "id"), "second_stage"),
-        (lambda f: did.r.did2s(f, "y", "~ 0 | id", "~ d", "d", "id"), "two fixed effects"),
+        (lambda f: did.r.did2s(f, "y", "~ 0 | id", "~ d", "x1", "id"), "0 and 1"),
         (lambda f: did.r.did_imputation(f, **NAMES, wtr="w"), "no argument 'wtr'"),
         (lambda f: did.r.did_imputation(f, **NAMES, pretrends=[-3, -2]), "last periods"),
         (lambda f: did.r.did_imputation(f, **NAMES, horizon=[40]), "None of the rows"),

@@ -9,6 +9,7 @@ import did
 from did.interop.stata.dataset import Dataset
 from did.interop.stata.factors import columns_of, terms_of
 from did.interop.stata.layout import number
+from did.interop.stata.prefixes import without_prefixes
 from did.interop.stata.syntax import line_of, numlist
 from did.interop.stata.text import statements_of
 
@@ -46,7 +47,8 @@ def test_a_line_is_cut_into_its_parts():
     text = """* a comment
     . qui: reg y /* gone */ x ///  more
        if inlist(s, "a, b]", "// in c") in 2/l [aw = 2*w], vce(cl id) r // gone"""
-    (line,) = lines_of(text)
+    (statement,) = statements_of(text)
+    line = line_of(without_prefixes(statement.text)[1])
     assert (line.command, line.main.split(), line.rows) == ("reg", ["y", "x"], "2/l")
     assert line.condition.strip() == 'inlist(s, "a, b]", "// in c")'
     assert (line.weight, line.options) == (("aw", "2*w"), (("vce", "cl id"), ("r", None)))

@@ -20,12 +20,14 @@ from did.formula.tokens import quote as quote_name
 from did.interop.fitting import EVENT, TREATED, WEIGHT, fitted, panel_option
 from did.interop.layout import two_regressions, with_covariates
 from did.interop.program import Counterpart
-from did.interop.r.arguments import chosen, listed, numbers_in, refusing
+from did.interop.r.arguments import chosen, listed, refusing
+from did.interop.r.cohort_terms import Sunab
 from did.interop.r.design import Rows, Term, call_in
 from did.interop.r.layout import fixest_page, fixest_rows
 from did.interop.r.regression import (
     IID_BY_DEFAULT,
     errors_of,
+    is_sunab,
     parts_of,
     regression,
     variable_in,
@@ -59,6 +61,7 @@ def feols(
     split: str | None = None,
     cluster: Any = None,
     se: str | None = None,
+    ssc: str | None = None,
     fixef_rm: str = "perfect_fit",
 ) -> Any:
     """fixest::feols as of version 0.14, with ``i()`` and ``sunab()``, and iid errors by default.
@@ -84,6 +87,9 @@ def feols(
     chosen_errors = next((given for given in (cluster, vcov, se) if given is not None), None)
     errors = errors_of(chosen_errors, cluster is not None, effects)
     drops_singletons = chosen("fixef_rm", fixef_rm, _REMOVED) == "singletons"
+    counts_nested = bool(ssc)
+    if ssc and not re.fullmatch(r"""ssc\(\s*(fixef\.K|K\.fixef)\s*=\s*["']full["']\s*\)""", ssc):
+        raise DidError("Of ssc's settings, only ssc(K.fixef = 'full') is supported.")
     function, outcomes, _ = call_in(left.text)
     fits = {}
     for label, rows in _samples(data, scope, subset, split).items():
@@ -92,11 +98,8 @@ def feols(
         for outcome in [run.text for run in outcomes] if function == "c" else [left.text]:
             name = ", ".join(filter(None, [label, outcome * (function == "c")]))
             model = replace(rows), outcome, right, effects, errors, weights
-            fits[name] = (
-                _sun_abraham(*model)
-                if "sunab(" in right.text
-                else regression(*model, drops_singletons)
-            )
+            study = None if counts_nested else _sun_abraham(*model)
+            fits[name] = study or regression(*model, drops_singletons, counts_nested)
     return fits.get("", fits)
 
 
@@ -147,22 +150,20 @@ def _sun_abraham(
     effects: list[FixedEffect],
     errors: tuple[str, list[Term]],
     weights: Any,
-) -> Result:
-    terms = [term.text for term in right.split("+")]
-    term = next(text for text in terms if text.startswith("sunab("))
-    _, arguments, named = call_in(term)
-    shown = {key: named.pop(key).text for key in ("att", "no_agg") if key in named}
-    if len(arguments) != 2 or named.keys() - {"ref.p"}:
-        raise DidError("sunab() is supported with the cohort, the period, ref.p, att and no_agg.")
-    cohort, time = (argument.text for argument in arguments)
-    units = [
-        e.columns[0] for e in effects if len(e.columns) == 1 and time not in (*e.columns, e.slope)
-    ]
-    if not units or any(len(way) > 1 for way in errors[1]):
-        raise DidError("sunab() needs the unit's and the period's effects, and plain clusters.")
-    references = numbers_in(named["ref.p"]) if named else [-1]
-    if len(references) > 1:
-        raise DidError("sunab() is supported with one ref.p.")
+) -> Result | None:
+    """Give our own fit, if the model is a two-way one with sunab()."""
+    terms = [term.text for term in right.split("+") if term.tokens]
+    term = next((text for text in terms if is_sunab((text,))), None)
+    if term is None:
+        return None
+    sunab = Sunab.of(term)
+    cohort, time, references = sunab.cohort, sunab.period, sunab.references
+    units = [e.columns[0] for e in effects if len(e.columns) == 1 and time not in e.columns]
+    is_plain = (
+        len(references) == 1 and sunab.shown != "no_agg" and all(len(w) == 1 for w in errors[1])
+    )
+    if not (is_plain and units and FixedEffect((time,)) in effects) or sunab.is_relative(rows):
+        return None
     weighed = weights_of(rows, weights)
     text = " ".join([outcome, right.text, *map(str, effects), *(way[0] for way in errors[1])])
     frame = pd.DataFrame(
@@ -187,9 +188,7 @@ def _sun_abraham(
         reference=None if references == [-1] else references[0],
         panel=panel_option(Table(frame), units[0], time),
     )
-    return (
-        requested(result, Request(kind="simple")) if shown.get("att") in ("TRUE", "T") else result
-    )
+    return requested(result, Request(kind="simple")) if sunab.shown == "att" else result
 
 
 def write(call: Call) -> list[str]:

@@ -28,8 +28,10 @@ def panel_matrices(
     """synthdid::panel.matrices. Columns are given by name, or by their number from 1.
 
     >>> import did
-    >>> setup = panel_matrices(did.datasets.organ_donations(), "state", "quarter", "rate",
-    "active_choice") >>> setup["N0"], setup["T0"] (26, 3)
+    >>> organs = did.datasets.organ_donations()
+    >>> setup = panel_matrices(organs, "state", "quarter", "rate", "active_choice")
+    >>> setup["N0"], setup["T0"]
+    (26, 3)
     """
     source = Table(panel)
     roles = {"unit": unit, "time": time, "Y": outcome, "W": treatment}
@@ -59,9 +61,11 @@ def synthdid_estimate(Y: Any, N0: int, T0: int, X: Any = None) -> Result:
     before treatment first, and ``X`` has a third axis. The errors are ``did.synthetic_did``'s.
 
     >>> import did
-    >>> setup = panel_matrices(did.datasets.organ_donations(), "state", "quarter", "rate",
-    "active_choice") >>> round(synthdid_estimate(setup["Y"], setup["N0"], setup["T0"]).att.estimate,
-    3) -0.018
+    >>> organs = did.datasets.organ_donations()
+    >>> setup = panel_matrices(organs, "state", "quarter", "rate", "active_choice")
+    >>> fit = synthdid_estimate(setup["Y"], setup["N0"], setup["T0"])
+    >>> round(fit.att.estimate, 3)
+    -0.018
     """
     values = np.asarray(Y, dtype=float)
     if values.ndim != 2 or not (0 < N0 < len(values) and 0 < T0 < values.shape[1]):

@@ -15,7 +15,7 @@ from did.data.table import Table
 from did.errors import DidError, unknown
 from did.formula.tokens import quote
 from did.interop.fitting import spec_of
-from did.interop.r.arguments import listed
+from did.interop.r.arguments import listed, refusing
 
 Names = str | Sequence[str] | None
 
@@ -31,6 +31,7 @@ class _AsInR(WeightsStudy):
     as_in_r = True
 
 
+@refusing()
 def twowayfeweights(
     data: Any,
     Y: str,

@@ -55,6 +55,8 @@ def run(line: Line, data: Dataset) -> Estimation:
     (outcome, terms), (treatment, of_treatment) = (
         model_of(data, text) for text in equations_of(line.command, equations)
     )
+    if kind == "aipw" and not (terms and of_treatment):  # one model is then a constant
+        kind = "ra" if terms else "ipw"
     terms = _covariates(kind, terms, of_treatment)
     unit, time = _unit_and_time(line, data, options)
     weights, _ = data.weight(line, "pweight", "aweight", "iweight")

@@ -30,12 +30,13 @@ _OF_ROWS: dict[str, Callable[[pd.DataFrame], Any]] = {
     "rowmiss": lambda values: values.isna().sum(axis=1),
     "rownonmiss": lambda values: values.notna().sum(axis=1),
 }
-_OTHERS = ("group", "tag", "std", "pctile", "csgvar")
+_OTHERS = ("group", "tag", "std", "pctile", "csgvar", "seq")
 _OPTIONS: dict[str, Table] = {
     "group": {"Missing": FLAG, **dict.fromkeys(("Label", "lname"), COSMETIC)},
     "tag": {"Missing": FLAG},
     "csgvar": {"tvar": variable, "ivar": variable},
     "pctile": {"by": Dataset.varlist, "p": number},
+    "seq": {"by": Dataset.varlist, **dict.fromkeys(("From", "To", "Block"), number)},
     "rowtotal": {"Missing": FLAG},
     "total": {"by": Dataset.varlist, "Missing": FLAG},
 }
@@ -43,12 +44,14 @@ _OPTIONS: dict[str, Table] = {
 
 def run(line: Line, data: Dataset) -> None:
     assignment = assignment_of(line, data, is_new=True)
-    match = re.fullmatch(r"\s*(\w+)\s*\((.+)\)\s*", assignment.expression)
+    match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", assignment.expression)
     known = [*_OF_GROUPS, *_OF_ROWS, *_OTHERS]
     if not match or match[1] not in known:
         hint = suggestion(match[1], known) if match else ""
         raise DidError(f"Of egen's functions, these are supported: {', '.join(known)}.{hint}")
     function, argument = match.groups()
+    if bool(argument.strip()) == (function == "seq"):
+        raise DidError("seq() takes no argument, and every other function of egen needs one.")
     data.refuse_weight(line)
     usual: Table = {} if function in _OF_ROWS else {"by": Dataset.varlist}
     options = read(line.command, line.options, data, _OPTIONS.get(function, usual))
@@ -57,6 +60,8 @@ def run(line: Line, data: Dataset) -> None:
         raise StataError(f"egen's {function}() may not be combined with by.")
     if function in ("group", "tag"):
         values = _numbered(data, data.varlist(argument), marked, function, "missing" in options)
+    elif function == "seq":
+        values = _sequence(data, marked, options)
     elif function == "csgvar":
         values = first_treated(data, data.evaluate(argument), marked, options)
     elif function in _OF_ROWS:
@@ -99,6 +104,21 @@ def first_treated(data: Dataset, treatment: Array, marked: Array, options: dict[
     return np.where(marked, first.fillna(0), np.nan)
 
 
+def _groups(data: Dataset, marked: Array, options: dict[str, Any]) -> list[Array]:
+    keys = [marked, *map(data.order_of, options.get("by", []))]
+    return keys if data.groups is None else [*keys, data.groups]
+
+
+def _sequence(data: Dataset, marked: Array, options: dict[str, Any]) -> Array:
+    groups = pd.Series(marked).groupby(_groups(data, marked, options))
+    first, block = options.get("from", 1), options.get("block", 1)
+    span = np.asarray(options.get("to", groups.transform("size"))) - first
+    if block < 1:
+        raise DidError("block() is 1 or more.")
+    steps = groups.cumcount().to_numpy() // block % (np.abs(span) + 1)
+    return np.where(marked, first + np.sign(span) * steps, np.nan)
+
+
 def percentile(values: Array, share: float) -> float:
     values = values[np.isfinite(values)]
     return (
@@ -111,12 +131,10 @@ def _statistic(
 ) -> Array:
     if function == "count":
         expression = f"cond(missing({expression}), ., 1)"
-    keys = [marked, *map(data.order_of, options.get("by", []))]
-    keys += [] if data.groups is None else [data.groups]
     if "by" in options and re.search(r"\b_[nN]\b|\[", expression):
         raise DidError("With _n, _N or subscripts, write the groups as a by prefix.")
     values = pd.Series(data.evaluate(expression)).where(marked)
-    groups = values.groupby(keys)
+    groups = values.groupby(_groups(data, marked, options))
     if function == "std":
         found = (values - groups.transform("mean")) / groups.transform("std")
     elif function == "pctile":
