@@ -60,7 +60,8 @@ class AttGt(GroupTime):
     -------
     estimator : how covariates are used: doubly robust ("dr"), propensity weights ("ipw") or an
         outcome regression ("reg"). "dr_improved" is Sant'Anna and Zhao's improved estimator,
-        whose weights balance the covariates exactly. Without covariates all coincide.
+        whose weights balance the covariates exactly. "ipw_unnormalized" has Abadie's weights,
+        which need not sum to one, and takes only panels. Without covariates all coincide.
     trim : comparison units whose propensity score is this or more get no weight; 1 keeps all.
     covariate_timing : covariates that vary over time enter as their "base" level, in the earlier
         period of each comparison, as their "change" over it, or "both". Fixed ones are levels.

@@ -76,6 +76,9 @@ _EVENT_OPTIONS: Table = {
     **dict.fromkeys(("effects", "brep"), number),
     **dict.fromkeys(("placebo", "disag", "vcov"), COSMETIC),
 }
+_MORE_DRAWS = Note(
+    "other errors", f"The errors come from {FEWEST_DRAWS} draws, since fewer are mostly noise."
+)
 _IN_SAMPLE = Note(
     "left out",
     "sdid_event's placebos are the gaps to which the weights were fitted. details('gaps') has "
@@ -109,6 +112,8 @@ def _fitted(line: Line, data: Dataset, options: dict[str, Any]) -> Result:
     kind, is_drawn = options.get("method", "sdid"), options["vce"] in ("bootstrap", "placebo")
     if slopes == "optimized" and kind != "sdid":
         raise DidError(f"With method({kind}), write covariates(varlist, projected).")
+    if is_drawn and options.get("reps", FEWEST_DRAWS) < FEWEST_DRAWS:
+        data.notes += (_MORE_DRAWS,)
     return fit(
         data,
         spec_of(outcome, treatment, unit=unit, time=time, covariates=map(quote, names)),
