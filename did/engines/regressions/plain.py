@@ -29,6 +29,8 @@ from did.numerics.semidefinite import MAX_DIRECT, Direct, solver
 MAX_VALUES = 100_000_000  # rows × regressors
 _ROUNDING = 1e-14
 
+Vcov = Literal["iid", "robust", "hc2", "hc3"]
+
 
 class Absorbed(NamedTuple):
     """A constant, or a coefficient on ``slope``, for each of the codes 0, 1, ..."""
@@ -45,9 +47,10 @@ class Model:
     weights: Array
     effects: Sequence[Absorbed] = ()
     clusters: Sequence[Array] = ()
-    vcov: Literal["iid", "robust", "hc2"] = "iid"
+    vcov: Vcov = "iid"
     adjusts_df: bool = False
     counts_nested: bool = True
+    has_constant: bool = True
 
 
 @dataclass(frozen=True)
@@ -90,7 +93,8 @@ class Solved:
         """Turn the constant of the centred regression into c = ȳ − X̄′β."""
         kept = self.fit.kept
         gradient = np.eye(len(kept))[kept]
-        gradient[:-1, -1] = -self.means[:-1][kept[:-1]]
+        if self.model.has_constant:
+            gradient[:-1, -1] = -self.means[:-1][kept[:-1]]
         values = np.where(kept, self.fit.coefficients @ gradient, np.nan)
         values[-1] += self.means[-1]
         return Estimates(values, sparse.csc_array(gradient), sampling)
@@ -123,7 +127,7 @@ class Solved:
 def solve(model: Model, regressors: Sequence[Array]) -> Solved:
     root = np.sqrt(model.weights / model.weights.mean())
     columns = np.column_stack([*regressors, model.outcome])
-    means = np.average(columns, axis=0, weights=model.weights)
+    means = np.average(columns, axis=0, weights=model.weights) * model.has_constant
     columns = (columns - means) * root[:, None]
     total = columns[:, -1] @ columns[:, -1]
     sizes = np.maximum(np.sum(columns**2, axis=0), _ROUNDING * len(root) * means**2)
@@ -132,7 +136,7 @@ def solve(model: Model, regressors: Sequence[Array]) -> Solved:
         columns -= dummies @ _fit_of_effects(dummies, columns, len(model.effects))
     # The constant takes the outcome's column, which saves a copy of the regressors.
     outcome = columns[:, -1].copy()
-    columns[:, -1], sizes[-1] = root, len(root)
+    columns[:, -1], sizes[-1] = root * model.has_constant, len(root)
     fit = least_squares(columns, outcome, sizes=sizes)
     explained = (1 - fit.sum_of_squares / (size or np.nan) for size in (total, outcome @ outcome))
     return Solved(model, fit, dummies, means, *explained)
@@ -204,6 +208,8 @@ def _sampling(solved: Solved) -> tuple[Sampling, list[Note]]:
     notes: list[Note] = []
     if model.vcov == "hc2":
         influence: Influence = Hc2.of(solved.row_basis(ways[0], int(ways[0].max()) + 1))
+    elif model.vcov == "hc3":
+        influence = KnownCovariance(_hc3(solved))
     elif model.vcov == "iid":
         influence = KnownCovariance(fit.bread * fit.sum_of_squares / df)
     elif len(ways) == 1:
@@ -215,6 +221,16 @@ def _sampling(solved: Solved) -> tuple[Sampling, list[Note]]:
         matrix[:-1, :-1], notes = two_way_covariance(*(part[:-1, :-1] for part in parts))
         influence = KnownCovariance(matrix)
     return Sampling(influence, n_clusters, df, df, model.adjusts_df), notes
+
+
+def _hc3(solved: Solved) -> Array:
+    """Divide each row's score by one less its leverage."""
+    rows = np.arange(len(solved.fit.residuals))
+    leverage = np.sum(solved.row_basis(rows, len(rows)).basis ** 2, axis=1)
+    if leverage.max() > 1 - 1e-9:
+        raise DidError("HC3 is undefined here, because the model fits some row exactly.")
+    influence = solved.fit.influence(rows) / (1 - leverage)[:, None]
+    return np.asarray(influence.T @ influence)
 
 
 def _sandwich(fit: LeastSquares, clusters: Array, factor: float) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain, combinations, product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from did.data.widths import MAX_COLUMNS
 from did.engines.regressions.plain import MAX_VALUES
 from did.errors import DidError, Note, counted
 from did.formula.tokens import Run, tokenize
-from did.interop.r.arguments import numbers_in
+from did.interop.r.expressions import evaluate
 from did.numerics import Array
 from did.numerics.codes import crossed
 
@@ -37,6 +37,8 @@ def terms_in(run: Run) -> list[Term]:
 def _crossed(run: Run) -> list[Term]:
     if not run.tokens:
         raise run.error("A term is missing here.")
+    if [token.kind for token in run.tokens] == ["name", "symbol", "number"] and "^" in run.text:
+        return [(f"I({run.text})",)]  # fixest's reading of x^2, which is not R's
     if len(run.split("-", "/", "^")) > 1:
         raise run.error("Of R's operators on terms, +, * and : are supported; see I().")
     sides = [_products([_atoms(part) for part in side.split(":")]) for side in run.split("*")]
@@ -100,11 +102,26 @@ class Rows:
             return self._column(arguments[0].text).astype("category")
         if text.strip("`") in self.table:
             return self.table.column(text.strip("`"), "a variable")
-        return pd.Series(single_term(text, "a variable", self.table, self.scope))
+        values = evaluate(text, self._values)
+        if np.shape(values) != self.kept.shape:
+            raise DidError(f"{text} does not give one value for each row.")
+        return pd.Series(values)
+
+    def _values(self, text: str) -> Any:
+        """Look up a column, a constant of the caller's, or a call that only our formulas know."""
+        name = text.strip("`")
+        if name not in self.table:
+            constant = self.scope.get(name)
+            if isinstance(constant, int | float | str | list | tuple | range):
+                return np.asarray(constant)
+            return single_term(text, "a variable", self.table, self.scope)
+        column = self.table.column(name, "a variable")
+        is_numeric = column.dtype.kind in "biuf"
+        return numbers(column, "a variable") * 1.0 if is_numeric else column.to_numpy(object)
 
     def require(self, text: str, as_levels: bool = False) -> None:
         if call_in(text)[0] == "i":
-            for number, argument in enumerate(_i_arguments(text)[0]):
+            for number, argument in enumerate(self._i_arguments(text).variables):
                 self.require(argument.removeprefix("i."), as_levels=number == 0)
             return
         column = self._column(text)
@@ -133,6 +150,8 @@ class Rows:
         columns: dict[str, Array] = {}
         for term in terms:
             parts = [self._parts(atom, frozenset(term) - {atom} in present) for atom in term]
+            if len(term) == 1 and len(parts[0]) > 1:  # its dummies stand in for a constant
+                present.add(frozenset())
             self.require_room(len(columns) + int(np.prod([len(part) for part in parts])))
             for cell in product(*parts):
                 labels, values = zip(*cell, strict=True)
@@ -156,24 +175,20 @@ class Rows:
         return [(atom + _spelt(label), codes == k) for k, label in enumerate(labels)][omits_first:]
 
     def _interaction(self, atom: str) -> list[tuple[str, Array]]:
-        (factor, *other), omitted, omitted_seconds = _i_arguments(atom)
+        (factor, *other), omitted, omitted_seconds, shown = self._i_arguments(atom)
         codes, labels = self.levels(factor)
         self.require_room(len(labels))
-        absent = [
-            level
-            for level in omitted or ()
-            if level not in labels and _spelt(level) not in map(_spelt, labels)
-        ]
-        if absent:
-            raise DidError(
-                f"{factor} never equals its reference {_spelt(absent[0])} in the sample."
-            )
+        for role, levels in (("reference", omitted), ("kept level", shown)):
+            if levels and not any(_is_among(label, levels) for label in labels):
+                raise DidError(
+                    f"{factor} never equals its {role} {_spelt(levels[0])} in the sample."
+                )
         if omitted is None:
-            omitted = [] if other else labels[:1]
+            omitted = [] if other or shown else labels[:1]
         parts = [
             (f"{factor}::{_spelt(label)}", codes == code)
             for code, label in enumerate(labels)
-            if label not in omitted and _spelt(label) not in map(_spelt, omitted)
+            if not _is_among(label, omitted) and (shown is None or _is_among(label, shown))
         ]
         if not other:
             return parts
@@ -188,31 +203,42 @@ class Rows:
         cells = [(f"{a}:{name}::{_spelt(b)}", rows & (seconds == k)) for (a, rows), (k, b) in pairs]
         return [cell for cell in cells if cell[1].any()]
 
+    def _i_arguments(self, text: str) -> _Interaction:
+        _, arguments, named = call_in(text)
+        if unknown := named.keys() - {"ref", "ref2", "keep", "var"}:
+            raise DidError(f"i() is supported with ref, ref2 and keep, but not {unknown.pop()}.")
+        arguments += [named["var"]] if "var" in named else []
+        if "ref" not in named and len(arguments) > 1 and _is_literal(arguments[-1]):
+            named["ref"] = arguments.pop()
+        if not 1 <= len(arguments) <= 2:
+            raise DidError(f"{text} should be i(factor), or i(factor, variable), with any ref =.")
+        levels = {
+            name: np.atleast_1d(evaluate(run.text, self._values)).tolist()
+            for name, run in named.items()
+            if name != "var"
+        }
+        variables = [run.text for run in arguments]
+        return _Interaction(
+            variables, levels.get("ref"), levels.get("ref2", []), levels.get("keep")
+        )
 
-def _i_arguments(text: str) -> tuple[list[str], list[Any] | None, list[Any]]:
-    """Return the variables of ``i(f, x, ref)``, and the levels that it omits of each."""
-    _, arguments, named = call_in(text)
-    if unknown := named.keys() - {"ref", "ref2", "var"}:
-        raise DidError(f"i() is supported with ref = and ref2 =, and not with {unknown.pop()} =.")
-    arguments += [named["var"]] if "var" in named else []
-    is_literal = len(arguments) > 1 and _is_literal(arguments[-1])
-    reference = named.get("ref") or (arguments.pop() if is_literal else None)
-    if not 1 <= len(arguments) <= 2:
-        raise DidError(f"{text} should be i(factor), or i(factor, variable), with any ref =.")
-    seconds = _levels(named["ref2"]) if "ref2" in named else []
-    return [run.text for run in arguments], _levels(reference) if reference else None, seconds
+
+class _Interaction(NamedTuple):
+    """The arguments of ``i(f, x)``, with the levels that it omits of each, and those it keeps."""
+
+    variables: list[str]
+    omitted: list[Any] | None
+    omitted_seconds: list[Any]
+    shown: list[Any] | None
+
+
+def _is_among(label: Any, levels: list[Any]) -> bool:
+    return label in levels or _spelt(label) in map(_spelt, levels)
 
 
 def _is_literal(run: Run) -> bool:
     first = run.tokens[0]
     return not first.is_name or first.text in ("c", "Inf", "TRUE", "FALSE")
-
-
-def _levels(run: Run) -> list[Any]:
-    function, items, _ = call_in(run.text)
-    if function == "c":
-        return [level for item in items for level in _levels(item)]
-    return [run.text[1:-1]] if run.text[0] in "'\"" else numbers_in(run)
 
 
 def _spelt(label: Any) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -26,6 +26,7 @@ IID_BY_DEFAULT = Note(
     "fixed effect, which is what a DID needs: give cluster=.",
 )
 _VCOVS = {"iid": "iid", "standard": "iid", "hetero": "robust", "hc1": "robust", "white": "robust"}
+_VCOVS |= {"hc2": "hc2", "hc3": "hc3"}
 
 
 def parts_of(formula: str) -> tuple[Run, Run, list[FixedEffect]]:
@@ -55,8 +56,8 @@ def errors_of(
     left, tilde, right = text.rpartition("~")
     if left.strip() not in ("", "cluster") or not (tilde or is_cluster):
         raise DidError(
-            f"vcov={text!r} is not supported. Use 'iid', 'hetero', 'cluster', 'twoway' or '~id'; "
-            "did.twfe has Conley's errors."
+            f"vcov={text!r} is not supported. Use 'iid', 'hetero', 'HC2', 'HC3', 'cluster', "
+            "'twoway' or '~id'; did.twfe has Conley's errors."
         )
     ways = [fixed_effect(run).columns for run in tokenize(right).split("+")]
     if len(ways) > 2:
@@ -98,12 +99,11 @@ def regression(
     drops_singletons: bool,
     counts_nested: bool,
 ) -> Regression:
-    terms, (vcov, ways) = (
-        [term for term in terms_in(right) if term != ("0",) or not effects],
-        errors,
-    )
-    if ("0",) in terms or not (terms or not effects):
-        raise DidError("feols is supported with a constant or fixed effects, and some regressor.")
+    terms, (vcov, ways) = terms_in(right), errors
+    has_constant = ("0",) not in terms or bool(effects)
+    terms = [term for term in terms if term != ("0",)]
+    if not terms and (effects or not has_constant):
+        raise DidError("feols is supported with some regressor. To impute, see did.imputation.")
     sunab = next((Sunab.of(term[0]) for term in terms if is_sunab(term)), None)
     terms = [term for term in terms if not is_sunab(term)]
     for text in dict.fromkeys([outcome, *(atom for term in terms for atom in term)]):
@@ -122,19 +122,21 @@ def regression(
         rows.keep(~alone, "that are alone in a fixed effect, which fits them exactly")
     if np.ptp(rows.numbers(outcome)) == 0:
         raise DidError(f"{outcome} (the outcome) never varies.")
-    columns = rows.columns(terms) | (sunab.columns(rows) if sunab else {})
+    columns = rows.columns(terms, has_constant) | (sunab.columns(rows) if sunab else {})
     model = plain.Model(
         outcome=rows.numbers(outcome),
         weights=weights[rows.kept],
         effects=_absorbed(rows, effects),
         clusters=[rows.codes(way) for way in ways],
-        vcov="iid" if vcov == "iid" else "robust",
+        vcov=cast(plain.Vcov, vcov),
+        has_constant=has_constant,
         counts_nested=counts_nested,
     )
     with working(True):
         fit = plain.regress(model, [values * 1.0 for values in columns.values()])
-    names = list(columns) if effects else ["(Intercept)", *columns]
-    order = np.arange(len(names)) - (not effects)
+    shows_constant = has_constant and not effects
+    names = ["(Intercept)", *columns] if shows_constant else list(columns)
+    order = np.arange(len(names)) - shows_constant
     estimates = fit.estimates.take(order % len(fit.estimates))
     if sunab:
         names, estimates = sunab.averaged(rows, model.weights, names, estimates)
@@ -171,4 +173,4 @@ def _absorbed(rows: Rows, effects: list[FixedEffect]) -> list[plain.Absorbed]:
 def _in_words(vcov: str, ways: list[Term]) -> str:
     if ways:
         return "clustered by " + " and ".join("^".join(way) for way in ways)
-    return "iid" if vcov == "iid" else "robust (HC1)"
+    return "iid" if vcov == "iid" else f"robust ({vcov.replace('robust', 'hc1').upper()})"

@@ -24,7 +24,15 @@ from did.interop.stata.macros import Macros, require_defined
 from did.interop.stata.memory import Memory
 from did.interop.stata.scope import Variables
 from did.interop.stata.source import Source
-from did.interop.stata.syntax import Line, StataError, expand, legal_name, number_as_text, pieces
+from did.interop.stata.syntax import (
+    AlreadyDefined,
+    Line,
+    StataError,
+    expand,
+    legal_name,
+    number_as_text,
+    pieces,
+)
 from did.numerics import Array
 from did.numerics.codes import crossed
 
@@ -37,9 +45,9 @@ class Dataset:
     """``sources`` maps Stata's names to the table's, and ``columns`` holds those read or made.
 
     ``rows`` are the positions that are kept, and ``assigned`` the variables that lines have made or
-    changed. ``panel`` and ``delta`` are what xtset declared. ``groups`` numbers the rows under a by
-    prefix, and ``counted`` marks those that an assignment's if keeps. An estimation's sample
-    keeps the ``whole`` data, in which its lags are found.
+    changed, of which some were only ``renamed``. ``panel`` and ``delta`` are what xtset declared.
+    ``groups`` numbers the rows under a by prefix, and ``counted`` marks those that an assignment's
+    if keeps. An estimation's sample keeps the ``whole`` data, in which its lags are found.
     """
 
     source: Source
@@ -47,6 +55,7 @@ class Dataset:
     rows: Array
     columns: dict[str, pd.Series] = field(default_factory=dict)
     assigned: frozenset[str] = frozenset()
+    renamed: frozenset[str] = frozenset()
     notes: tuple[Note, ...] = ()
     panel: tuple[str, ...] = ()
     delta: float = 1
@@ -84,6 +93,7 @@ class Dataset:
         column = pd.Series(np.broadcast_to(values, len(self)), name=name)
         self.columns[name] = _as_in_stata(column)
         self.assigned |= {name}
+        self.renamed -= {name}
         if name not in self.order:
             self.order = [*self.order, name]
 
@@ -96,17 +106,21 @@ class Dataset:
         order = [new_names.get(name, name) for name in self.order]
         for name in new_names.values():
             if order.count(name) > 1 or not name.isidentifier():
-                raise StataError(f"The variable {name} is already defined, or is no valid name.")
+                raise AlreadyDefined(
+                    f"The variable {name} is already defined, or is no valid name."
+                )
         moved = {new: self[old].rename(new) for old, new in new_names.items()}
         sources = {new: self.sources[old] for old, new in new_names.items() if old in self.sources}
         self.columns = {k: v for k, v in self.columns.items() if k not in new_names} | moved
         self.sources, self.order = self.sources | sources, order
+        intact = {new for old, new in new_names.items() if old not in self.assigned - self.renamed}
+        self.renamed = self.renamed - {*new_names, *moved} | intact
         self.assigned |= set(moved)
         self.panel = tuple(new_names.get(name, name) for name in self.panel)
 
     def require_new(self, name: str) -> None:
         if name in self.order:
-            raise StataError(f"The variable {name} is already defined; use replace.")
+            raise AlreadyDefined(f"The variable {name} is already defined; use replace.")
 
     def numbers(self, name: str) -> Array:
         column = self[name]
@@ -117,18 +131,20 @@ class Dataset:
     def lettered(self, name: str) -> Array:
         """Give the numbers, with a .dta file's .a to .z told apart from the plain dot."""
         values = self.numbers(name)
-        if name in self.assigned or not np.isnan(values).any():
+        if name in self.assigned - self.renamed or not np.isnan(values).any():
             return values
         ranks = self.source.missing_ranks(self.sources[name])[self.rows]
         return np.where(np.isnan(values), missing.of_rank(ranks), values)
 
     def order_of(self, name: str) -> Array:
-        """Number a variable's values in Stata's order, in which the missing ones come last."""
+        """Number a variable's values in Stata's order, in which missing numbers come last."""
         if self[name].dtype.kind == "f":
             return np.asarray(
                 np.unique(missing.in_order(self.lettered(name)), return_inverse=True)[1]
             )
         codes, labels = factorize(self[name])
+        if (codes < 0).any() and self.holds_text(name):  # empty text comes first
+            return np.asarray(codes + 1)
         return np.where(codes < 0, len(labels), codes)
 
     def sort(self, *names: str) -> None:
@@ -159,14 +175,18 @@ class Dataset:
         """Return the one variable that a word names or abbreviates."""
         if parts := lags.operated(word):
             return self._operated(parts[0], self.variable(parts[1]))
-        names = self.names
-        matches = [word] if word in names else [name for name in names if name.startswith(word)]
+        names, matches = self.names, self.matches(word)
         if not word or not matches:
             hint = suggestion(word, names) or f" The columns are {listing(names, 12)}."
             raise StataError(f"The data have no column {word!r} (a variable).{hint}")
         if len(matches) > 1:
             raise DidError(f"{word} is an ambiguous abbreviation of {listing(matches)}.")
         return str(self[matches[0]].name)
+
+    def matches(self, word: str) -> list[str]:
+        if word in self.names:
+            return [word]
+        return [name for name in self.names if name.startswith(word) and self.memory.abbreviates]
 
     def _operated(self, operators: str, name: str) -> str:
         """Make a column such as L.x, which no wildcard matches."""
@@ -183,7 +203,7 @@ class Dataset:
         if len(self.panel) < 2:
             raise DidError(f"{operators}. needs the panel: put xtset id year on an earlier line.")
         unit, time = self.panel
-        return lags.sources(operators, self.order_of(unit), self.numbers(time) / self.delta)
+        return lags.sources(operators, self.order_of(unit), self.numbers(time), self.delta)
 
     def varlist(self, text: str) -> list[str]:
         """Expand names, wildcards and ranges such as ``x1-x5``, in the data's order."""
@@ -227,13 +247,16 @@ class Dataset:
         value = self.scalar(expression)
         return value if isinstance(value, str) else number_as_text(value)
 
-    def values(self, name: str) -> Array:
+    def holds_text(self, name: str) -> bool:
         column = self[name]
-        if column.dtype.kind == "O" and (
+        return column.dtype.kind == "O" and (
             isinstance(column.dtype, pd.StringDtype)
             or pd.api.types.infer_dtype(np.asarray(column.dropna().unique())) == "string"
-        ):
-            return np.array(column.astype(object).where(column.notna(), ""), dtype=str)
+        )
+
+    def values(self, name: str) -> Array:
+        if self.holds_text(name):
+            return np.array(self[name].astype(object).where(self[name].notna(), ""), dtype=str)
         return self.lettered(name)
 
     @contextmanager

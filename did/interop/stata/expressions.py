@@ -125,10 +125,13 @@ class _Parser:
             return self._scope.at(name, positions)
         if self._next != "(":
             return self._scope.values(name)
+        if name == "scalar":
+            _, key, _ = self._take(), self._take(), self._take(")")
+            return self._scope.result("scalar", key)
         arguments = self._arguments()
         if name == "sum" and len(arguments) == 1:
             return self._scope.running_sum(numeric(arguments[0]))
-        return arguments[0] if name == "scalar" and arguments else call(name, arguments)
+        return call(name, arguments)
 
     def _arguments(self) -> list[Array]:
         arguments: list[Array] = []

@@ -122,13 +122,22 @@ _OF_ONE |= {
     "invnormal": special.ndtri,
 }
 _OF_ONE |= {"invlogit": special.expit, "logit": special.logit, "ln1p": np.log1p, "log1p": np.log1p}
+
+
+def _string(values: Array) -> Array:
+    values = numeric(values)
+    if np.any((values % 1 > 0) | (np.abs(values) >= 1e7)):
+        raise DidError("string() is supported for whole numbers of up to seven digits")
+    return np.asarray(np.vectorize(number_as_text, otypes=[str])(values))
+
+
 _ON_ANY: dict[str, Callable[..., Any]] = {"missing": _missing, "mi": _missing, "inlist": _inlist}
 _ON_ANY |= {
     "cond": _cond,
     "substr": _on_text(_substring),
     "strpos": _on_text(lambda text, part: text.find(part) + 1, n_texts=2),
     "real": _on_text(lambda text: float(pd.to_numeric(text, errors="coerce"))),
-    "string": lambda values: np.vectorize(number_as_text, otypes=[str])(numeric(values)),
+    "string": _string,
 }
 _ON_ANY |= dict.fromkeys(("lower", "strlower"), _on_text(str.lower))
 _ON_ANY |= dict.fromkeys(("upper", "strupper"), _on_text(str.upper))

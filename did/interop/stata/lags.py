@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from did.errors import DidError
-from did.interop.stata.syntax import numlist
+from did.interop.stata.syntax import StataError, numlist
 from did.numerics import Array
 
 OPERATOR = r"(?:[LFDSlfds]\d{0,4})+"
@@ -52,7 +52,7 @@ def distributed(word: str) -> list[str]:
     return [word]
 
 
-def sources(operators: str, unit: Array, time: Array) -> list[tuple[float, Array]]:
+def sources(operators: str, unit: Array, time: Array, delta: float) -> list[tuple[float, Array]]:
     """Return the signs and the positions, -1 where absent, of the rows that make up each value."""
     terms = {0: 1.0}
     for letter, count in _steps(operators):
@@ -62,11 +62,13 @@ def sources(operators: str, unit: Array, time: Array) -> list[tuple[float, Array
             earlier = {lag + gap: -value for lag, value in terms.items()}
             terms = {k: terms.get(k, 0) + earlier.get(k, 0) for k in {*terms, *earlier}}
     known = np.flatnonzero(np.isfinite(time))
-    index = pd.MultiIndex.from_arrays([unit[known], time[known]])
+    index = pd.MultiIndex.from_arrays([unit[known], time[known].round(9)])
+    if not index.is_unique:
+        raise StataError("The time variable now repeats within a panel; xtset it again.")
 
     def rows(lag: int) -> Array:
         return np.append(known, -1)[
-            index.get_indexer(pd.MultiIndex.from_arrays([unit, time - lag]))
+            index.get_indexer(pd.MultiIndex.from_arrays([unit, (time - lag * delta).round(9)]))
         ]
 
     return [(sign, rows(lag)) for lag, sign in terms.items()]

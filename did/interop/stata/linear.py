@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -40,12 +40,14 @@ class Conventions:
 
     counts_nested : whether effects within clusters count in the small-sample factor.
     drops_singletons : whether the rows that are alone in a fixed effect leave the sample.
+    has_constant : whether the model has one, and so shows _cons.
     reports : which of the overall and the within R-squared are printed.
     """
 
     title: str
     counts_nested: bool
     drops_singletons: bool = False
+    has_constant: bool = True
     reports: tuple[Literal["overall", "within"], ...] = ()
 
 
@@ -60,6 +62,8 @@ def regression(
     variables = [outcome, *variables_in(terms)]
     model, errors = sample_model(conventions, line, data, options, effects, variables)
     regressors = columns_of(data, terms)
+    if not (regressors or conventions.has_constant):
+        raise DidError("With noconstant, the model needs a regressor.")
     with working(True):
         coefficients = plain.regress(model, list(regressors.values()))
     facts = facts_of(model, errors, effects)
@@ -70,9 +74,12 @@ def regression(
     alpha = alpha_of(options.get("level")) or 0.05
     context = Context(conventions.title, outcome, facts, alpha=alpha)
     treatment = _treatment(list(regressors), len(effects))
-    result = result_of([*regressors, "_cons"], treatment, model, coefficients, data, context)
+    constant = ["_cons"] if conventions.has_constant else []
+    names = [*regressors, *constant]
+    shown = replace(coefficients, estimates=coefficients.estimates.take(np.arange(len(names))))
+    result = result_of(names, treatment, model, shown, data, context)
     return Estimation(
-        output=result, named=lambda: Coefficients.of(result, [*layout_of(data, terms), "_cons"])
+        output=result, named=lambda: Coefficients.of(result, [*layout_of(data, terms), *constant])
     )
 
 
@@ -114,6 +121,7 @@ def sample_model(
         vcov=errors.vcov,
         adjusts_df=errors.adjusts_df,
         counts_nested=conventions.counts_nested,
+        has_constant=conventions.has_constant,
     )
     return model, errors
 

@@ -65,7 +65,7 @@ class Macros:
         raise DidError(f"A line may expand at most {MAX_EXPANSIONS:,} macros.")
 
     def _local(self, name: str) -> str | None:
-        if name in self.locals or name.isidentifier():
+        if name in self.locals or name.isidentifier() or name.isdigit():
             return self.locals.get(name)
         if (step := _STEP.fullmatch(name)) and step[2] in self.locals:
             before, after = self.locals[step[2]], self._step(step[2], step[1] or step[3])

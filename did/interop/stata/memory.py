@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 
 from did.errors import DidError, listing
 from did.inference.estimates import Estimates
+from did.interop.stata import lags
 from did.interop.stata.macros import Macros
 from did.interop.stata.syntax import Line, StataError
 from did.numerics import Array
@@ -28,12 +30,25 @@ class Coefficients(NamedTuple):
         names = list(regression._rows.keys["term"])
         return cls(names, regression._estimates, layout or names)
 
+    def spelt(self, name: str) -> str:
+        """Spell a coefficient as the table does, which writes out abbreviations and has L, not l."""
+        if name in (*self.names, *self.layout):
+            return name
+        if parts := lags.operated(name):
+            return ".".join(filter(None, parts))
+        name = re.sub(r"\b(\d+)(?:bn?|o)\.", r"\1.", name)
+        matches = [each for each in self.names if each.isidentifier() and each.startswith(name)]
+        return matches[0] if len(matches) == 1 else name
+
     def position(self, name: str) -> int:
-        if name not in self.names:
-            raise StataError(
-                f"No coefficient is called {name}. There are {listing(self.names, 12)}."
-            )
-        return self.names.index(name)
+        if self.spelt(name) not in self.names:
+            # Stata might know an interaction by another spelling.
+            error = StataError if re.fullmatch(r"(\d+\.)?\w+", name) else DidError
+            raise error(f"No coefficient is called {name}. There are {listing(self.names, 12)}.")
+        return self.names.index(self.spelt(name))
+
+    def is_base(self, name: str) -> bool:
+        return self.spelt(name) in self.layout and self.spelt(name) not in self.names
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +85,8 @@ class Estimation:
 @dataclass
 class Memory:
     """``returned`` is r(), and ``shown`` what estat gave last. A matrix is an array of numbers, the
-    estimates whose e(b) or e(V) it holds, or None if it was not worked out.
+    estimates whose e(b) or e(V) it holds, or None if it was not worked out, as a scalar is too.
+    ``labels`` names the value labels, and ``abbreviates`` is what set varabbrev says.
     """
 
     macros: Macros
@@ -81,6 +97,8 @@ class Memory:
     shown: Estimation | None = None
     stored: dict[str, Estimation] = field(default_factory=dict)
     listed: list[str] = field(default_factory=list)  # by eststo, for esttab
+    labels: set[str] = field(default_factory=set)
+    abbreviates: bool = True
     preserved: Any = None
     sensitivity: Any = None
     skipped: list[str] = field(default_factory=list)
@@ -99,13 +117,17 @@ class Memory:
         self.listed += [] if name in self.listed else [name]
 
     def result(self, kind: str, key: str) -> Any:
-        """Look up r(key), _b[key], _se[key] or e(N)."""
+        """Look up scalar(key), r(key), _b[key], _se[key] or e(N)."""
         if kind == "r" and key in self.returned:
             return self.returned[key]
         if kind in ("_b", "_se"):
             named = self.estimates(kind).coefficients
             values = named.estimates.values if kind == "_b" else named.estimates.std_errors
+            if named.is_base(key) or np.isnan(named.estimates.values[named.position(key)]):
+                return 0.0  # as Stata has for what it omits
             return values[named.position(key)]
+        if kind == "scalar" and self.scalars.get(key) is not None:
+            return self.scalars[key]
         if (kind, key) == ("e", "N"):
             return getattr(self.estimates("e(N)").output, "nobs", np.nan)
         raise DidError(f"{kind}({key}) is not kept by the commands above")

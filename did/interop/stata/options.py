@@ -106,6 +106,13 @@ def number(data: Dataset, text: str) -> float:
     return syntax.number(text)
 
 
+def count(data: Dataset, text: str) -> int:
+    value = syntax.number(text)
+    if value % 1 or value < 0:
+        raise DidError(f"expected a whole number, not {text}")
+    return int(value)
+
+
 def numlist(data: Dataset, text: str) -> list[float]:
     return syntax.numlist(text)
 

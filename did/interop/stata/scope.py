@@ -47,10 +47,12 @@ class Variables:
             return np.arange(1.0, len(data) + 1) - self._start
         if word in ("_N", "_pi"):
             return self._size * 1.0 if word == "_N" else np.array(np.pi)
-        if word in data.memory.scalars and word not in data.names:
-            return np.array(data.memory.scalars[word])
+        if word in data.memory.scalars and len(data.matches(word)) != 1:
+            return np.array(data.memory.result("scalar", word))
         if (parts := lags.operated(word)) and parts[0] and data.whole is None:
             name = data.variable(parts[1])
+            if data.holds_text(name):
+                raise DidError(f"{word} is not supported for text; write {name}[_n - 1] with by")
             return lags.applied(data.lag_sources(parts[0]), lambda rows: self._taken(name, rows))
         return data.values(data.variable(word))
 

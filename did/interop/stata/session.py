@@ -107,15 +107,17 @@ class Session:
                 return True
             text = text[match.end() :]
         prefixes, text = without_prefixes(self.data.memory.macros.expanded(text))
+        memory = self.data.memory
+        n_skipped = len(memory.skipped)
         try:
             holds = self._run_plain(replace(statement, text=text), prefixes, passes)
-        except StataError:
+        except StataError as error:
             if not prefixes.is_captured:
                 raise
-            self.data.memory.scalars["_rc"] = 111
+            memory.scalars["_rc"] = error.code
             return None
-        if prefixes.is_captured:
-            self.data.memory.scalars["_rc"] = 0
+        if prefixes.is_captured:  # a command that was skipped, such as assert, might have failed
+            memory.scalars["_rc"] = 0 if len(memory.skipped) == n_skipped else None
         return holds
 
     def _run_plain(self, statement: Statement, prefixes: Prefixes, passes: int) -> bool | None:
@@ -199,7 +201,7 @@ def _command_named(word: str, rest: str) -> Command:
     if spelling := expand(word, _BY_NAME):
         return _BY_NAME[spelling]
     if expand(word, ["PRogram"]) and rest.startswith("drop"):
-        return _BY_NAME["macro"]
+        return _BY_NAME["discard"]
     names = [name.lower() for name in _BY_NAME]
     estimators = [command.name.lower() for command in COMMANDS if command.role == "estimation"]
     raise DidError(

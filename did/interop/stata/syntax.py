@@ -16,7 +16,13 @@ _CLOSERS = {"(": ")", "[": "]"}
 
 
 class StataError(DidError):
-    """Stata would stop here too, so capture may swallow it."""
+    """Stata would stop here too, so capture may swallow it. ``code`` then becomes _rc."""
+
+    code = 111
+
+
+class AlreadyDefined(StataError):
+    code = 110
 
 
 @dataclass(frozen=True)
@@ -126,7 +132,7 @@ def number(text: str) -> float:
 
 
 def number_as_text(value: float) -> str:
-    return "." if math.isnan(value) else f"{value:.15g}"
+    return "." if math.isnan(value) else f"{value:.16g}"
 
 
 def numlist(text: str) -> list[float]:

@@ -5,9 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
+
 from did.errors import DidError
 from did.interop.stata.dataset import Dataset
 from did.interop.stata.syntax import expand, legal_name
+from did.numerics.codes import crossed
 from did.results.call import Call
 
 
@@ -30,7 +33,7 @@ def vce(data: Dataset, text: str) -> Errors:
     first, _, suboption = (part.strip() for part in text.partition(","))
     word, _, names = first.partition(" ")
     kind = expand(word, ("Robust", "CLuster", "hc2", "ols", "UNadjusted", "conventional"))
-    clusters = tuple(data.varlist(names))
+    clusters = _clusters(data, names)
     if kind == "hc2" and suboption in ("", "dfadjust") and len(clusters) < 2:
         return Errors("hc2", clusters, adjusts_df=bool(suboption))
     if kind is None or suboption or (kind == "CLuster") != bool(clusters) or kind == "hc2":
@@ -38,8 +41,19 @@ def vce(data: Dataset, text: str) -> Errors:
     return Errors("robust" if kind in ("Robust", "CLuster") else "iid", clusters)
 
 
+def _clusters(data: Dataset, text: str) -> tuple[str, ...]:
+    """Read the variables. For a#b, as reghdfe takes it, make one that numbers the pairs."""
+    if "#" not in text:
+        return tuple(data.varlist(text))
+    for way in filter(lambda way: "#" in way, text.split()):
+        names = [data.variable(name.removeprefix("i.")) for name in way.split("#")]
+        is_known = np.all([data[name].notna() for name in names], axis=0)
+        data[way] = np.where(is_known, crossed(*map(data.order_of, names)), np.nan)
+    return tuple(way if "#" in way else data.variable(way) for way in text.split())
+
+
 def cluster(data: Dataset, text: str) -> Errors:
-    return Errors("robust", tuple(data.varlist(text)))
+    return Errors("robust", _clusters(data, text))
 
 
 def errors_of(options: dict[str, Any], weight: str | None) -> Errors:

@@ -61,14 +61,12 @@ def aggte(
     kind = chosen("type", type, _KINDS)
     clusters = clustervars and listed(clustervars)
     draws = MP._call["bootstrap"]
-    if (bstrap and not draws) or (draws and biters not in (None, draws) and bstrap is not False):
+    if bstrap not in (None, bool(draws)) or (draws and biters not in (None, draws)):
         how = f"{draws:,} draws" if draws else "analytic errors"
         MP = with_notes(
-            MP, Note("other errors", f"aggte draws nothing anew; these are att_gt's {how}.")
+            MP, Note("other errors", f"aggte keeps att_gt's {how}; give bstrap and biters to that.")
         )
-    _refuse_changes(
-        MP._call, bstrap=False if bstrap is False else None, alp=alp, clustervars=clusters
-    )
+    _refuse_changes(MP._call, alp=alp, clustervars=clusters)
     first, last = (None if end in (-np.inf, np.inf) else end for end in (min_e, max_e))
     is_ignored = {
         "balance_e": kind != "event" and balance_e is not None,
@@ -86,7 +84,6 @@ def aggte(
 
 def _refuse_changes(call: Call, **given: Any) -> None:
     of_the_fit = {
-        "bstrap": bool(call["bootstrap"]),
         "alp": call["alpha"],
         "clustervars": list(call.clusters),
     }

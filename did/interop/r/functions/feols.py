@@ -15,7 +15,7 @@ from did.data.terms import Scope
 from did.data.timeline import show
 from did.errors import DidError
 from did.formula import FixedEffect
-from did.formula.tokens import Run
+from did.formula.tokens import Run, tokenize
 from did.formula.tokens import quote as quote_name
 from did.interop.fitting import EVENT, TREATED, WEIGHT, fitted, panel_option
 from did.interop.layout import two_regressions, with_covariates
@@ -63,6 +63,7 @@ def feols(
     se: str | None = None,
     ssc: str | None = None,
     fixef_rm: str = "perfect_fit",
+    fixef: Any = None,
 ) -> Any:
     """fixest::feols as of version 0.14, with ``i()`` and ``sunab()``, and iid errors by default.
 
@@ -75,6 +76,10 @@ def feols(
     stands for the text in your variable of that name.
     """
     scope = caller_scope()
+    if fixef is not None:
+        if len(tokenize(fml).split("|")) > 1:
+            raise DidError("Give the fixed effects after the bar or as fixef, but not both.")
+        fml += " | " + " + ".join(map(quote_name, listed(fixef)))
     left, right, effects = parts_of(_filled(fml, scope))
     if (
         sum(
@@ -128,8 +133,6 @@ def _samples(data: Any, scope: Scope, subset: Any, split: str | None) -> dict[st
             raise DidError(
                 "subset is a formula, as in '~year > 2000', or True or False for each row."
             )
-        if is_formula and re.search(r"[&|!]", subset.replace("!=", "")):
-            raise DidError("For a subset with &, | or !, give True or False for each row.")
         rows.keep(marks, "that subset excludes", is_loss=False)
     if split is None:
         return {"": rows}
@@ -162,6 +165,7 @@ def _sun_abraham(
     is_plain = (
         len(references) == 1 and sunab.shown != "no_agg" and all(len(w) == 1 for w in errors[1])
     )
+    is_plain &= errors[0] in ("iid", "robust")
     if not (is_plain and units and FixedEffect((time,)) in effects) or sunab.is_relative(rows):
         return None
     weighed = weights_of(rows, weights)

@@ -63,7 +63,7 @@ BOOTSTRAP: Table = {
 }
 _METHODS = {words[0]: ours for ours, words in _ESTIMATORS.items()}
 _OPTIONS: Table = {
-    **dict.fromkeys(("Ivar", "Time", "Gvar", "CLuster"), variable),
+    **dict.fromkeys(("Ivar", "Time", "tvar", "Gvar", "CLuster"), variable),
     "Method": one_of(**_METHODS),
     "agg": one_of("attgt", "simple", "group", "calendar", "event"),
     **dict.fromkeys(("Level", "pscoretrim", "seed"), number),
@@ -89,7 +89,7 @@ _HEADINGS = {
 
 
 def run(line: Line, data: Dataset) -> Estimation:
-    options = _in_full(read("csdid", line.options, data, _OPTIONS, ("time", "gvar")), data)
+    options = _in_full(read("csdid", line.options, data, _OPTIONS, ("gvar",)), data)
     outcome, terms = model_of(data, line.main)
     cohort, is_panel = options["gvar"], "ivar" in options
     weights, _ = data.weight(line, "iweight", "aweight", "pweight")
@@ -109,7 +109,7 @@ def run(line: Line, data: Dataset) -> Estimation:
         weights=weights,
         cluster=options.get("cluster"),
         control=_control(options, has_never=bool((data.numbers(cohort) == 0).any())),
-        estimator=options.get("method", "dr") if covariates else "reg",
+        estimator=simplest(options.get("method", "dr"), covariates, is_panel),
         base="universal" if options.keys() & {"long", "long2"} else None,
         sizes="cell",
         alpha=alpha_of(options.get("level")),
@@ -123,6 +123,13 @@ def run(line: Line, data: Dataset) -> Estimation:
         return Estimation(output=result, estat=follow)
     effects = average(result, subcommand, None)
     return Estimation(output=effects, named=partial(as_in_csdid, effects), estat=follow)
+
+
+def simplest(estimator: str, covariates: tuple[str, ...], is_panel: bool) -> str:
+    """Without covariates the estimators coincide, except for ipw in cross-sections."""
+    if estimator == "ipw_unnormalized" and not is_panel:
+        raise DidError("ipw is supported with ivar(); for cross-sections, use stdipw.")
+    return estimator if covariates else "reg"
 
 
 def fit_untrimmed(data: Dataset, spec: Spec, trim: float | None, **options: Any) -> Result:
@@ -141,6 +148,9 @@ def fit_untrimmed(data: Dataset, spec: Spec, trim: float | None, **options: Any)
 
 def _in_full(options: dict[str, Any], data: Dataset) -> dict[str, Any]:
     """Apply the spellings that people type, although csdid's own syntax lacks them."""
+    if ("time" in options) == ("tvar" in options):
+        raise DidError("csdid needs the option time().")
+    options = options | {"time": options.get("time") or options["tvar"]}
     if "never" in options and "notyet" in options:
         raise DidError("Give never or notyet, but not both.")
     meant = [("method", _METHODS[word], word) for word in _METHODS if word in options]

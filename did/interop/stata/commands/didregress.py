@@ -40,6 +40,8 @@ def run(line: Line, data: Dataset) -> Estimation:
     name, groups = variable(data, name), options["group"]
     if not kind and not data[name].dropna().isin([0, 1]).all():
         raise DidError(f"{name} is not 0 or 1; write ({name}, continuous).")
+    if not (groups and outcome):
+        raise DidError(f"{line.command} needs an outcome, and a variable in group().")
     if len(groups) > 1:
         raise DidError("Triple differences are not supported here; see did.triple_difference.")
     is_panel = line.command.startswith("xt")

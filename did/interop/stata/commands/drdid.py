@@ -6,7 +6,7 @@ from did.errors import DidError, Note
 from did.interop.fitting import COHORT, alpha_of, spec_of
 from did.interop.shared.drdid import cohort_of, side_by_side
 from did.interop.stata.command import Command
-from did.interop.stata.commands.csdid import BOOTSTRAP, bootstrap_of, fit_untrimmed
+from did.interop.stata.commands.csdid import BOOTSTRAP, bootstrap_of, fit_untrimmed, simplest
 from did.interop.stata.dataset import Dataset
 from did.interop.stata.factors import covariates_of, model_of, variables_in
 from did.interop.stata.memory import Estimation
@@ -64,7 +64,7 @@ def run(line: Line, data: Dataset) -> Estimation:
             spec_of(outcome, None, unit=unit, time=options["time"], covariates=covariates),
             options.get("pscoretrim"),
             method="att_gt",
-            estimator=_ESTIMATORS[name] if covariates else "reg",
+            estimator=simplest(_ESTIMATORS[name], covariates, is_panel),
             cohort=COHORT,
             weights=weights,
             cluster=options.get("cluster"),

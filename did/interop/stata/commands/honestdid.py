@@ -11,7 +11,7 @@ from did.interop.shared.honestdid import sensitivity
 from did.interop.stata.command import Command
 from did.interop.stata.dataset import Dataset
 from did.interop.stata.memory import Estimation
-from did.interop.stata.options import FLAG, Table, number, numlist, one_of, read
+from did.interop.stata.options import FLAG, Table, count, number, numlist, one_of, read
 from did.interop.stata.syntax import Line, expand
 from did.numerics import Array
 
@@ -28,7 +28,8 @@ def _numbers(data: Dataset, text: str) -> Any:
 
 
 _OPTIONS: Table = {
-    **dict.fromkeys(("NUMPREperiods", "alpha"), number),
+    "NUMPREperiods": count,
+    "alpha": number,
     **dict.fromkeys(("PREperiodindex", "POSTperiodindex"), numlist),
     **dict.fromkeys(("b", "vcov", "l_vec"), _matrix),
     **dict.fromkeys(("omit", "coefplot", "cached"), FLAG),
@@ -48,7 +49,9 @@ def run(line: Line, data: Dataset) -> Any:
     own = tuple(each for each in given if expand(each[0], _OPTIONS) or not is_drawn)
     options = read("honestdid", own, data, _OPTIONS)
     if "cached" not in options:
-        memory.sensitivity = _analysis(options, options.get("b") or memory.estimates("honestdid"))
+        memory.sensitivity = _analysis(
+            options, options["b"] if "b" in options else memory.estimates("honestdid")
+        )
     if memory.sensitivity is None:
         raise DidError("cached follows an earlier honestdid.")
     return memory.sensitivity.plot() if "cached" in options and is_drawn else memory.sensitivity

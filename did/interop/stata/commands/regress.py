@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from did.interop.stata import linear, writing
 from did.interop.stata.command import Command
 from did.interop.stata.dataset import Dataset
 from did.interop.stata.memory import Estimation
-from did.interop.stata.options import read
+from did.interop.stata.options import FLAG, read
 from did.interop.stata.syntax import Line
 from did.interop.stata.vce import written_vce
 from did.interop.writing import require, require_plain_hc2
@@ -16,8 +18,9 @@ _CONVENTIONS = linear.Conventions(title="regress", counts_nested=True, reports=(
 
 
 def run(line: Line, data: Dataset) -> Estimation:
-    options = read("regress", line.options, data, linear.OPTIONS)
-    return linear.regression(_CONVENTIONS, line, data, options, effects=[])
+    options = read("regress", line.options, data, {**linear.OPTIONS, "NOConstant": FLAG})
+    conventions = replace(_CONVENTIONS, has_constant="noconstant" not in options)
+    return linear.regression(conventions, line, data, options, effects=[])
 
 
 def needs_dummies(call: Call) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from did.interop.stata.options import (
     COSMETIC,
     WRITES,
     Table,
+    count,
     number,
     one_of,
     positional,
@@ -50,9 +52,9 @@ class EvenWeights(SyntheticDid):
         return np.full(start, 1 / start)
 
 
-def _covariates(data: Dataset, text: str) -> tuple[list[str], str]:
+def _covariates(data: Dataset, text: str, default: str = "optimized") -> tuple[list[str], str]:
     names, _, how = text.partition(",")
-    if (slopes := how.strip() or "optimized") not in ("optimized", "projected"):
+    if (slopes := how.strip() or default) not in ("optimized", "projected"):
         raise DidError("after the comma, write optimized or projected")
     return data.varlist(names), slopes
 
@@ -72,8 +74,9 @@ _OPTIONS: Table = {
 }
 _EVENT_OPTIONS: Table = {
     **_SHARED,
-    "vce": one_of("bootstrap", "placebo", noinference="none"),
-    **dict.fromkeys(("effects", "brep"), number),
+    "covariates": partial(_covariates, default="projected"),
+    "vce": one_of("bootstrap", "placebo", off="none", noinference="none"),
+    **dict.fromkeys(("effects", "brep"), count),
     **dict.fromkeys(("placebo", "disag", "vcov"), COSMETIC),
 }
 _MORE_DRAWS = Note(

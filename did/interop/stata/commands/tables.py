@@ -6,7 +6,7 @@ import fnmatch
 import re
 from typing import Any
 
-from did.errors import DidError
+from did.errors import DidError, listing
 from did.interop.stata.command import Command
 from did.interop.stata.dataset import Dataset
 from did.interop.stata.macros import UNDEFINED, words_of
@@ -44,7 +44,7 @@ def estimates(line: Line, data: Dataset) -> Any:
         case "clear" | "drop":
             _forget(memory, rest or "*")
         case "TABle":
-            return esttab(line_of(f"esttab {line.rest.partition(' ')[2]}"), data)
+            return esttab(line_of(f"esttab {line.rest.removeprefix(word)}"), data)
         case None:
             raise DidError(f"estimates {word} is not supported.")
         case _:
@@ -82,7 +82,9 @@ def esttab(line: Line, data: Dataset) -> PublicationTable:
         terms = list(dict.fromkeys(table(columns).tidy()["term"]))
         chosen = [term for pattern in kept or ["*"] for term in fnmatch.filter(terms, pattern)]
         chosen = [t for t in chosen if not any(fnmatch.fnmatchcase(t, each) for each in dropped)]
-        options["keep"] = tuple(dict.fromkeys(chosen)) or None
+        if not chosen:
+            raise DidError(f"keep() and drop() leave none of {listing(terms, 8)}.")
+        options["keep"] = tuple(dict.fromkeys(chosen))
     unused = [name for name in given if name not in (*_BELOW, "nostar", "replace", "append")]
     notes = [not_written("using").message + " The table has save()."] if file is not None else []
     notes += (

@@ -32,6 +32,14 @@ _NAME = re.compile(
 
 def run_test(line: Line, data: Dataset) -> JointTest:
     refuse_options(line, data)
+    if not line.main:
+        raise DidError(f"{line.command} needs the coefficients to test.")
+    test = _tested(line, data)
+    data.memory.returned = {"p": test.p_value}
+    return test
+
+
+def _tested(line: Line, data: Dataset) -> JointTest:
     if data.memory.active is None:
         raise DidError(f"{line.command} follows a regression in the same text.")
     named, output = data.memory.active.coefficients, data.memory.active.output
@@ -92,7 +100,7 @@ class _Coefficients(Variables):
 
     def values(self, word: str) -> Array:
         if not (match := re.fullmatch(r"__b(\d+)", word)):
-            return np.array(self.data.memory.scalars[word])
+            return np.array(self.data.memory.result("scalar", word))
         return np.append(np.arange(self.size + 1) == int(match[1]), _probe(int(match[1])))
 
 
@@ -107,13 +115,16 @@ def _linear_form(data: Dataset, named: Coefficients, text: str) -> Array:
         name = match[1] or match[2]
         if name not in named.names and name in data.memory.scalars:
             return name
-        if name not in named.names and name in named.layout:  # a base level
+        if named.is_base(name):
             return "0"
         return f"__b{named.position(name)}"
 
     scope = _Coefficients(data)
     scope.size = size = len(named.names)
-    values = np.broadcast_to(evaluate(_NAME.sub(placeholder, text), scope), size + 2)
+    expression = _NAME.sub(placeholder, text)
+    if re.search(r'\w\s*[(\[]|"', expression):
+        raise DidError(f"{text} is no linear combination of the coefficients.")
+    values = np.broadcast_to(evaluate(expression, scope), size + 2)
     weights, constant = values[:size] - values[size], values[size]
     if (
         not np.isclose(weights @ _probe(np.arange(size)) + constant, values[-1])

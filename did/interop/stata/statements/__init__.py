@@ -1,6 +1,7 @@
 """The commands that prepare the data, define names, or change nothing."""
 
 from did.interop.stata.statements import (
+    carryforward,
     definitions,
     egen,
     generate,
@@ -18,6 +19,7 @@ STATEMENTS = (
     generate.COMMAND,
     replace.COMMAND,
     egen.COMMAND,
+    carryforward.COMMAND,
     keep.COMMAND,
     *variables.COMMANDS,
     *rows.COMMANDS,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import fnmatch
 import re
 
 import numpy as np
@@ -16,8 +17,21 @@ from did.interop.stata.syntax import Line, StataError, expand, pieces
 _UPKEEP = r"(?:drop|dir|l|li|lis|list)\b"
 
 
-def macro(line: Line, data: Dataset) -> None:
+def define(line: Line, data: Dataset) -> None:
     data.memory.macros.define(line.rest, is_global=line.command.startswith("gl"))
+
+
+def macro(line: Line, data: Dataset) -> None:
+    macros, (word, _, rest) = data.memory.macros, line.rest.partition(" ")
+    subcommand = expand(word, ("DEfine", "drop", "DIr", "List"))
+    if subcommand is None:
+        raise DidError("Of macro's subcommands, define, drop, dir and list are supported.")
+    if subcommand == "DEfine":
+        macros.define(rest.strip(), is_global=True)
+    for pattern in rest.split() if subcommand == "drop" else ():
+        pattern = "*" if pattern == "_all" else pattern
+        for names, prefix in ((macros.globals, ""), (macros.locals, "_")):
+            names |= {name: "" for name in names if fnmatch.fnmatchcase(prefix + name, pattern)}
 
 
 def temporary(line: Line, data: Dataset) -> None:
@@ -28,9 +42,13 @@ def temporary(line: Line, data: Dataset) -> None:
 
 
 def tokenize(line: Line, data: Dataset) -> None:
+    if re.search(r",\s*p\w*\(", line.rest):
+        raise DidError("tokenize is supported without parse().")
+    names = data.memory.macros.locals
+    names |= {name: "" for name in names if name.isdigit()}
     words = words_of(line.rest)
     words = words_of(words[0]) if len(words) == 1 else words
-    data.memory.macros.locals |= {str(k): word for k, word in enumerate([*words, ""], start=1)}
+    names |= {str(k): word for k, word in enumerate([*words, ""], start=1)}
 
 
 def unab(line: Line, data: Dataset) -> None:
@@ -45,7 +63,7 @@ def scalar(line: Line, data: Dataset) -> None:
         try:
             scalars[match[1]] = data.scalar(match[2])
         except DidError:
-            scalars.pop(match[1], None)
+            scalars[match[1]] = None
             data.memory.skipped.append("scalar")
     elif not re.match(_UPKEEP, line.rest):
         raise DidError("scalar is followed by name = expression.")
@@ -73,14 +91,17 @@ def confirm(line: Line, data: Dataset) -> None:
     match = re.fullmatch(r"(new\s+)?(\w+)\s+(.+)", line.rest)
     if match is None or not expand(match[2], ["Variable"]):
         raise DidError("Of confirm's forms, only confirm [new] variable is supported.")
-    if not match[1]:
-        data.varlist(match[3].partition(",")[0])
-    elif match[3] in data.names:
-        raise StataError(f"The variable {match[3]} is already defined.")
+    names, _, option = match[3].partition(",")
+    if match[1]:
+        for name in names.split():
+            data.require_new(name)
+    elif data.varlist(names) != names.split() and option.strip():
+        raise StataError(f"No variable is called exactly {names}.")
 
 
 COMMANDS = (
-    Command(name="LOCal", aliases=("GLobal",), run=macro, role="text"),
+    Command(name="LOCal", aliases=("GLobal",), run=define, role="text"),
+    Command(name="MAcro", run=macro, role="text"),
     Command(name="tempvar", aliases=("tempname", "tempfile"), run=temporary, role="text"),
     Command(name="tokenize", run=tokenize, role="text"),
     Command(name="unab", run=unab, role="text"),

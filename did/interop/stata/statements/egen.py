@@ -113,6 +113,8 @@ def _sequence(data: Dataset, marked: Array, options: dict[str, Any]) -> Array:
     groups = pd.Series(marked).groupby(_groups(data, marked, options))
     first, block = options.get("from", 1), options.get("block", 1)
     span = np.asarray(options.get("to", groups.transform("size"))) - first
+    if first != 1 and "to" not in options:
+        raise DidError("seq()'s from() is supported together with to().")
     if block < 1:
         raise DidError("block() is 1 or more.")
     steps = groups.cumcount().to_numpy() // block % (np.abs(span) + 1)
@@ -138,6 +140,8 @@ def _statistic(
     if function == "std":
         found = (values - groups.transform("mean")) / groups.transform("std")
     elif function == "pctile":
+        if not 0 < options.get("p", 50) < 100:
+            raise DidError("p() lies between 0 and 100.")
         found = groups.transform(
             lambda rows: percentile(rows.to_numpy(), options.get("p", 50) / 100)
         )

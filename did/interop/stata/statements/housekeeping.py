@@ -10,7 +10,7 @@ from did.interop.stata.dataset import Dataset
 from did.interop.stata.syntax import Line
 
 _SILENT = (
-    "clear log cmdlog LAbel NOTEs FORMat compress VERSion cd pwd cls DIsplay which ssc net adopath "
+    "log cmdlog NOTEs FORMat compress VERSion cd pwd cls DIsplay which ssc net adopath "
     "sysdir timer pause discard about grstyle numlabel ERETurn RETurn estadd"
 )
 # These would show or write something, and a warning says that they did not.
@@ -32,13 +32,24 @@ def skipped(line: Line, data: Dataset) -> None:
     data.memory.skipped.append(line.command)
 
 
+def label(line: Line, data: Dataset) -> None:
+    """Only encode depends on a label."""
+    if match := re.match(r"de\w*\s+(\w+)", line.rest):
+        data.memory.labels.add(match[1])
+
+
 def set_(line: Line, data: Dataset) -> None:
+    if match := re.match(r"varabbrev\s+(on|off)", line.rest):
+        data.memory.abbreviates = match[1] == "on"
+    if re.match(r"l(?:e|ev|eve|evel)?\s+(?!95\b(?!\.)|\s)", line.rest):
+        raise DidError("set level is not supported; give level() to each command.")
     if re.match(r"obs?\b", line.rest):
         raise DidError("set obs adds rows. Make the table in pandas.")
 
 
 COMMANDS = (
-    Command(name="macro", aliases=tuple(_SILENT.split()), run=silent, role="text"),
+    Command(name="LAbel", run=label, role="text"),
+    Command(name="clear", aliases=tuple(_SILENT.split()), run=silent, role="text"),
     Command(name="ds", aliases=tuple(_SKIPPED.split()), run=skipped, role="text"),
     Command(name="SEt", run=set_, role="text"),
 )

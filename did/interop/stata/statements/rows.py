@@ -16,7 +16,7 @@ from did.numerics.codes import crossed, first_positions
 
 def sort(line: Line, data: Dataset) -> None:
     read(line.command, line.options, data, {"stable": COSMETIC})
-    if line.rows or not line.main:
+    if line.rows or not re.search(r"[\w*]", line.main):
         raise DidError(f"{line.command} takes variables, and no in.")
     if line.command != "gsort":
         data.sort(*data.varlist(line.main))
@@ -27,13 +27,15 @@ def sort(line: Line, data: Dataset) -> None:
         key = data.order_of(name)
         is_last = data[name].isna().to_numpy()  # missing values stay last in a descending order
         keys.append(np.where(is_last, 1, -key) if sign == "-" else key)
+    if not keys:
+        raise DidError("gsort takes variables, without wildcards.")
     data.arrange(keys)
 
 
 def duplicates(line: Line, data: Dataset) -> None:
     subcommand, _, varlist = line.main.partition(" ")
+    data.memory.returned = {}
     if subcommand in ("r", "report", "l", "list", "e", "examples"):
-        data.memory.returned = {}
         return
     read(line.command, line.options, data, {"force": FLAG})
     if subcommand != "drop" or line.condition or line.rows:

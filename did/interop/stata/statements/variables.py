@@ -49,7 +49,13 @@ def order(line: Line, data: Dataset) -> None:
 
 def encode(line: Line, data: Dataset) -> None:
     table: Table = {"Generate": words}
-    (new,) = read(line.command, line.options, data, table, ("generate",))["generate"]
+    new = " ".join(read(line.command, line.options, data, table, ("generate",))["generate"])
+    if not new.isidentifier():
+        raise DidError("encode's generate() takes one name.")
+    if new in data.memory.labels:
+        raise DidError(
+            f"encode would take its codes from the label {new}. Write them with replace."
+        )
     data.require_new(new)
     text = data.values(variable(data, line.main))
     if not is_text(text):
