@@ -99,7 +99,7 @@ class RandomTiming(Method):
             test = self._permutation_test(paths, design, cells)
             extras["permutation_test"] = Table(test, shown=True)
         return Fit(
-            panel=panel.noting(*_small_cohorts(sizes)),
+            panel=panel.noting(*_small_cohorts(sizes), *self._overfitted(sizes, n_before)),
             model=CellModel(cells, 2 * len(cells), panel.span),
             sampling=self.variance.measure(design).sampling,
             facts=self._facts(panel),
@@ -156,6 +156,17 @@ class RandomTiming(Method):
         as_large = np.count_nonzero(~(drawn < abs(observed) * (1 - 1e-10)))
         p_value = (1 + as_large) / (1 + count) if np.isfinite(observed) else np.nan
         return pd.DataFrame({"permutations": [count], "statistic": observed, "p_value": p_value})
+
+    def _overfitted(self, sizes: Array, n_before: int) -> list[Note]:
+        """The default variance regresses, within each cohort, on all periods before adoption."""
+        if self.vcov == "neyman" or 4 * n_before <= sizes.min():
+            return []
+        message = (
+            f"A cohort has only {sizes.min()} units for {counted(n_before, 'period')} before any "
+            "adoption. The default variance then takes off too much, so errors are too small, or "
+            "NaN where nothing is left. Use vcov='neyman'."
+        )
+        return [Note("overfitted variance", message)]
 
     def _facts(self, panel: Panel) -> dict[str, str]:
         share = "the most precise share" if self.efficient else "all"

@@ -1,4 +1,4 @@
-"""Intervals that come from inverting a test, and so exist only for the estimates that were tested."""
+"""Intervals from inverting a test, which exist only for the estimates that were tested."""
 
 from __future__ import annotations
 

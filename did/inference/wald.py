@@ -68,6 +68,8 @@ def wald_test(estimates: Estimates, rows: Array, hypothesis: str) -> JointTest:
     """
     if estimates.sampling.is_moderated:
         return largest_t_test(estimates, rows, hypothesis, "sup_t", seed=0)
+    if estimates.sampling.inversions is not None:
+        return no_test(hypothesis, "conformal inference has no joint test")
     if not len(rows):
         return no_test(hypothesis, "there is nothing to test")
     if len(rows) > 2 * MAX_JOINT:

@@ -16,6 +16,7 @@ import numpy as np
 from did.numerics import Array
 
 _MEMORY = 12
+_SLIGHT = 0.01  # a threshold, as a share of the matrix's norm
 
 
 class Effort(NamedTuple):
@@ -92,6 +93,15 @@ class Incomplete:
     def largest_size(self) -> float:
         """The threshold from which L is 0."""
         return float(np.linalg.norm(self._filled(self._without_low_rank), 2))
+
+    def roughly_completed(self, shrinkage: Shrinkage) -> Completion:
+        """A step is at most about the threshold, so a slight one is reached from larger ones."""
+        share = shrinkage.threshold / (float(np.linalg.norm(self._net)) or 1)
+        if not 0 < share < _SLIGHT:
+            return self.completed(shrinkage, ROUGH)
+        larger = self.roughly_completed(Shrinkage(10 * shrinkage.threshold))
+        effort = Effort(ROUGH.tolerance * share / _SLIGHT, ROUGH.most_steps)
+        return self.completed(shrinkage, effort, larger.state)
 
     def _filled(self, state: Array) -> Array:
         filled = self._net.ravel() - self._basis @ state[len(self._unknown) :]

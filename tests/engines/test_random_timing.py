@@ -96,3 +96,15 @@ def test_the_permutation_test_has_its_size_with_small_cohorts():
     accepted = [fit.details("permutation_test")["p_value"][0] > 0.05 for fit in fits]
     print("RATE permutation", np.mean(accepted))
     assert_covers(accepted)
+
+
+def test_a_note_warns_where_the_default_variance_overfits():
+    unit, year = np.divmod(np.arange(60 * 22), 22)
+    outcome = np.random.default_rng(0).normal(size=len(unit))
+    frame = pd.DataFrame({"id": unit, "year": year, "d": (unit < 30) & (year >= 20), "y": outcome})
+    assert "neyman" in note(did.random_timing(FORMULA, frame), "overfitted variance").message
+    for fit in (
+        did.random_timing(FORMULA, frame, vcov="neyman"),
+        did.random_timing(FORMULA, frame.query("year > 15")),
+    ):
+        assert "overfitted variance" not in {each.kind for each in fit.notes}

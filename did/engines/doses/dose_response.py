@@ -112,7 +112,8 @@ class DoseResponse(GroupTime):
                 "degree= or knots=, or use did.att_gt for a single dose."
             )
         curves = fit_curves(sample, plan, dose, Spline.over(doses, self.degree, self.knots))
-        grid = self._grid(dose[dose > 0])
+        is_ever_untreated = panel.cohorts.dates[panel.cohorts.code] > panel.span[0]
+        grid = self._grid(dose[(dose > 0) & is_ever_untreated])
         extras = self._tables(sample.panel, curves, grid)
         spline = f"a spline of degree {self.degree} with {counted(self.knots, 'knot')}"
         estimates = extras[CURVES].estimates

@@ -122,11 +122,13 @@ class DidM(OnSwitchers):
         slopes: list[_Slope] = []
         notes: list[Note] = []
         steps_at = partial(find_steps, histories, outcomes, conditions, lags=self.lags)
+        unit_weights = histories.mean_weights
         for lead in range(min(self.placebos + 1, len(histories.periods))):
             steps = steps_at(lead)
             if lead == 0:
                 notes += [*self._unmatched(steps), *self._few(steps, histories)]
-            slopes += self._slopes(steps, event=-lead, n_units=len(histories.outcome))
+                notes += self._uneven_periods(steps, unit_weights)
+            slopes += self._slopes(steps, -lead, unit_weights)
         if not slopes or slopes[0].key["event"] != 0:
             raise self._no_comparison(panel, steps_at(0))
         fit = self._fit(panel.noting(*notes), histories, slopes)
@@ -222,7 +224,7 @@ class DidM(OnSwitchers):
         )
         return histories, [histories.outcome, *doses], conditions
 
-    def _slopes(self, steps: Steps, event: int, n_units: int) -> Iterator[_Slope]:
+    def _slopes(self, steps: Steps, event: int, unit_weights: Array) -> Iterator[_Slope]:
         """Yield ATS and WATS, for each direction and stage."""
         for side in ("both", "in", "out") if self.switchers == "both" else (self.switchers,):
             chosen = steps.on_side(side)
@@ -230,13 +232,27 @@ class DidM(OnSwitchers):
                 continue
             counts = {"n_treated": chosen.sum(), "n_control": steps.stayers_for(chosen).sum()}
             weighed = (
-                steps.by_units_kept(chosen, n_units) if self.estimator and not event else steps
+                steps.by_units_kept(chosen, unit_weights) if self.estimator and not event else steps
             )
             for estimand in ESTIMANDS:
                 for outcome, stage in enumerate(_STAGES[: len(steps.gaps)]):
                     key = {"event": event, "switchers": side, "estimand": estimand, "stage": stage}
-                    slope = weighed.slope(outcome, chosen, estimand, self.estimator, n_units)
+                    slope = weighed.slope(
+                        outcome, chosen, estimand, self.estimator, len(unit_weights)
+                    )
                     yield _Slope(key | counts, *slope)
+
+    def _uneven_periods(self, steps: Steps, unit_weights: Array) -> list[Note]:
+        chosen = steps.on_side(self.switchers)
+        if not (self.estimator and chosen.any()):
+            return []
+        shares = steps.share_kept(chosen, unit_weights)[chosen]
+        message = (
+            "With estimator=, as in R, a period counts for more when more units are left out of "
+            f"it, here up to {shares.max() / shares.min():.1f} times as much. If effects change "
+            f"over time, that is not the switchers' {self.estimand.upper()}; the default gives it."
+        )
+        return [Note("uneven periods", message)] if shares.max() > 1.25 * shares.min() else []
 
     def _instrumented(self, fit: Fit, stages: Estimates) -> Fit:
         panel, used = fit.panel, fit.panel.index.full(fit.panel.used)

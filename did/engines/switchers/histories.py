@@ -32,6 +32,12 @@ class Histories:
     set: Array
     cluster: Array | None
 
+    @property
+    def mean_weights(self) -> Array:
+        """Each unit's mean weight where it has an outcome, or 0 if it has none."""
+        seen = np.broadcast_to(self.seen, self.outcome.shape)
+        return np.asarray(np.where(seen, self.weights, 0).sum(axis=1) / seen.sum(axis=1).clip(1))
+
     def rows(self, panel: Panel, marked: Array) -> Array:
         """Turn a mask of units × observed periods into a row array of the panel."""
         position = np.searchsorted(self.periods, panel.index.period).clip(max=len(self.periods) - 1)

@@ -61,6 +61,7 @@ class Steps:
     changes: Array
     gaps: Array
     unmatched: Array  # the changes of treatment that no stayer could be compared with
+    unmatched_unit: Array
     unmatched_end: Array
 
     def on_side(self, side: str) -> Array:
@@ -77,11 +78,17 @@ class Steps:
         """Mark the stayers that share a place with some of the marked switchers."""
         return np.asarray((self.dose == 0) & np.isin(self.place, self.place[switchers]))
 
-    def by_units_kept(self, chosen: Array, n_units: int) -> Steps:
-        """Weigh each period by its mean over the units that it keeps, as the authors' R code does."""
-        left_out = np.append(self.end[~chosen & (self.dose != 0)], self.unmatched_end)
-        n_kept = n_units - np.bincount(left_out, minlength=self.end.max() + 1)
-        return replace(self, weight=self.weight * n_units / n_kept[self.end])
+    def share_kept(self, chosen: Array, unit_weights: Array) -> Array:
+        """Give each entry the share of all units that its period does not leave out."""
+        is_left_out = ~chosen & (self.dose != 0)
+        ends = np.append(self.end[is_left_out], self.unmatched_end)
+        weights = unit_weights[np.append(self.unit[is_left_out], self.unmatched_unit)]
+        lost = np.bincount(ends, weights, minlength=self.end.max() + 1)
+        return np.asarray(1 - lost[self.end] / unit_weights.sum())
+
+    def by_units_kept(self, chosen: Array, unit_weights: Array) -> Steps:
+        """Weigh each period by its mean over the units that it keeps, as R's command does."""
+        return replace(self, weight=self.weight / self.share_kept(chosen, unit_weights))
 
     def slope(
         self, outcome: int, chosen: Array, estimand: str, estimator: str | None, n_units: int
@@ -133,6 +140,7 @@ def find_steps(
         changes=changes[:, matched],
         gaps=gaps[:, matched],
         unmatched=dose[~matched],
+        unmatched_unit=unit[~matched],
         unmatched_end=period[~matched] - lead,
     )
 

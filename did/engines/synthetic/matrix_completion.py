@@ -26,7 +26,7 @@ from did.engines.traits import Traits
 from did.errors import DidError, Note
 from did.inference.evidence import Offer
 from did.numerics import Array
-from did.numerics.completion import PRECISE, ROUGH, Completion, Shrinkage
+from did.numerics.completion import PRECISE, Completion, Shrinkage
 
 _CANDIDATES = np.logspace(0, -3, 13)  # as shares of the penalty from which no factor is kept
 
@@ -140,8 +140,11 @@ class MatrixCompletion(FactorMethod):
 
     def _completed(self, study: Study, starts: Array, is_replicate: bool) -> Completion:
         shrinkage = Shrinkage((self.penalty or 0) * study.outcome.size, self.factors)
-        fit = untreated_part(study, starts).completed(shrinkage, ROUGH if is_replicate else PRECISE)
-        if not (fit.converged or is_replicate):
+        matrix = untreated_part(study, starts)
+        if is_replicate:
+            return matrix.roughly_completed(shrinkage)
+        fit = matrix.completed(shrinkage, PRECISE)
+        if not fit.converged:
             remedy = "a larger penalty=" if self.factors is None else "fewer factors= or placebos="
             raise DidError(f"The untreated rows hardly determine the others. Use {remedy}.")
         return fit

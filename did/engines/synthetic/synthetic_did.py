@@ -109,7 +109,24 @@ class SyntheticDid(Weighting):
         ]
         table = pd.DataFrame(rows, columns=["cohort", "term", "slope"])
         facts = {"Covariates' slopes": "chosen with each cohort's weights"}
-        return remarks + Remarks(facts, {"covariate_slopes": table})
+        return remarks + Remarks(facts, {"covariate_slopes": table}, self._unfinished(study, fit))
+
+    def _unfinished(self, study: Study, fit: Comparison) -> tuple[Note, ...]:
+        """The authors' steps hardly move a slope whose covariate differs mostly between units."""
+        if self.is_exact:
+            return ()
+        tasks = list(fit.of_effects)
+        sizes = [np.sum(study.cohort == task.cohort) for task in tasks for _ in task.periods]
+        best = self.compare(tasks, study, is_replicate=True).gaps
+        ours, exact = (np.average(gaps[: len(sizes)], weights=sizes) for gaps in (fit.gaps, best))
+        noise = self.solver_for(study.outcome[study.is_control], tasks[0].start, True).noise
+        if abs(ours - exact) < noise / np.sqrt(sum(sizes)) / 4:  # a small part of its error
+            return ()
+        message = (
+            "The authors' iteration stopped short of the best slopes, which give an overall effect "
+            f"of {exact:.3g}. The errors describe that estimator, so prefer solver='exact'."
+        )
+        return (Note("slopes unfinished", message),)
 
     def unit_weights(self, controls: Array, treated: Array, start: int, solver: Solver) -> Array:
         """Make the controls parallel to the treated before treatment, with a ridge ζ."""

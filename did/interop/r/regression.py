@@ -100,6 +100,8 @@ def regression(
     counts_nested: bool,
 ) -> Regression:
     terms, (vcov, ways) = terms_in(right), errors
+    if vcov in ("hc2", "hc3") and weights is not None:
+        raise DidError(f"{vcov.upper()} is not supported with weights, on which programs differ.")
     has_constant = ("0",) not in terms or bool(effects)
     terms = [term for term in terms if term != ("0",)]
     if not terms and (effects or not has_constant):

@@ -31,7 +31,7 @@ class Coefficients(NamedTuple):
         return cls(names, regression._estimates, layout or names)
 
     def spelt(self, name: str) -> str:
-        """Spell a coefficient as the table does, which writes out abbreviations and has L, not l."""
+        """Spell a coefficient as the table does, with no abbreviation, and L for l."""
         if name in (*self.names, *self.layout):
             return name
         if parts := lags.operated(name):

@@ -119,3 +119,13 @@ def test_bands_cover_the_curve_and_its_slope():
         )
     print("RATE dose", np.mean(hits, axis=0))
     assert_covers(hits)
+
+
+def test_the_always_treated_do_not_stretch_the_grid():
+    unit, year = np.divmod(np.arange(90 * 4), 4)
+    dose = np.select([unit < 10, (unit < 50) & (year >= 2)], [20, 0.5 + unit / 50], 0)
+    outcome = dose + np.random.default_rng(0).normal(size=len(unit))
+    frame = pd.DataFrame({"id": unit, "year": year, "dose": dose, "y": outcome})
+    with pytest.warns(did.DidWarning):
+        curve = did.dose_response(FORMULA, frame).aggregate("dose")
+    assert curve.tidy()["dose"].max() < 1.5

@@ -119,3 +119,13 @@ def test_intervals_cover(options):
         hits.append((rows["conf_low"] < TRUTH) & (rows["conf_high"] > TRUTH))
     print("RATE did_m", options, np.mean(hits, axis=0))
     assert np.mean(hits, axis=0).min() >= 0.93
+
+
+def test_the_periods_weights_count_only_the_units_in_use_each_by_its_weight():
+    frame, options = data("stayers"), {"continuous": 1, "switchers": "in", "estimator": "dr"}
+    frame = frame.assign(times=frame["id"] % 3)
+    copies = pd.concat([frame.query(f"times > {k}").eval(f"id = 2 * id + {k}") for k in (0, 1)])
+    weighted = did.did_m(FORMULA, frame, weights="times", **options)
+    assert weighted.att.estimate == pytest.approx(
+        did.did_m(FORMULA, copies, **options).att.estimate
+    )

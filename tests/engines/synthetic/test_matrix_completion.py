@@ -112,3 +112,24 @@ def test_intervals_cover_in_a_panel_with_gaps(treated, shift, options):
         hits.append([att.conf_low < 1 < att.conf_high, att.estimate - 1, att.std_error])
     print("RATE matrix completion", treated, options, np.mean(hits, axis=0))
     assert np.mean(hits, axis=0)[0] >= 0.93
+
+
+def test_the_errors_settle_as_the_penalty_vanishes():
+    frame = factor_panel(((10, 4), (12, 3)))
+    fits = [
+        did.matrix_completion(FORMULA, frame, penalty=penalty, bootstrap=20, placebos=0)
+        for penalty in (1e-4, 1e-6)
+    ]
+    assert fits[1].att.std_error == pytest.approx(fits[0].att.std_error, rel=0.1)
+
+
+def test_a_note_gives_the_effect_where_synthdids_slopes_stop_short():
+    frame = factor_panel(((10, 4),))
+    change = np.random.default_rng(0).normal(size=len(frame)) + 2 * frame["d"]
+    frame = frame.assign(y=frame["y"] + change, x=change + 10 * frame["id"])
+    options = {"covariate_slopes": "optimized", "vcov": "none", "placebos": 0}
+    usual, exact = (
+        did.synthetic_did("y ~ d + x | id + year", frame, **options, **solver)
+        for solver in ({}, {"solver": "exact"})
+    )
+    assert f"{exact.att.estimate:.3g}" in note(usual, "slopes unfinished").message

@@ -55,7 +55,7 @@ def test_feols_takes_subsets_splits_outcomes_and_names_from_variables():
         ("y ~ 1 | id | d ~ xt", {}, "did.iv"),
         ("y ~ d - 1", {}, "operators"),
         ("y ~ i(year, ref = 1999) | id", {}, "never equals"),
-        ("y ~ i(year, bin = 2) | id", {}, "not with bin"),
+        ("y ~ i(year, bin = 2) | id", {}, "but not bin"),
         ("y ~ d | id", {"vcov": "NW"}, "not supported"),
         ("y ~ d | id", {"vcov": "iid", "cluster": "id"}, "one of"),
         ("y ~ d | id", {"ssc": "ssc(adj = FALSE)"}, "only ssc"),
@@ -126,3 +126,10 @@ def test_synthdid_estimate_takes_matrices(case):
         patch.setattr("did.engines.synthetic.evidence.REFITS", 20)
         fit = r.synthdid_estimate(setup["Y"], setup["N0"], setup["T0"], x["Y"])
     assert fit.att.estimate == pytest.approx(case["values"]["estimate"])
+
+
+def test_fixef_and_a_subset_with_rs_logic():
+    frame = data("balanced")
+    ours = r.feols("y ~ d", frame, fixef=["id", "year"], subset="~!year < 2003 & x2 == 1 | g > 0")
+    plain = r.feols("y ~ d | id + year", frame.query("(year >= 2003 and x2 == 1) or g > 0"))
+    assert_allclose(ours.bse, plain.bse)

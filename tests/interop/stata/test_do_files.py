@@ -71,6 +71,16 @@ def made(text):
         ("cap drop z\ngen z = 1\ncapture gen z = 2\nreplace z = z + (_rc > 0)", [2] * 6),
         ("#delimit ;\ngen z =\n t; replace z\n = 0 in 1;\n#delimit cr\n", [1, 2, 3, 1, 2, 0]),
         ('clear all\nset more off\nlabel var x "it\'s ("\nscalar k = 3\ngen z = k', [3] * 6),
+        ("gen u = 3 * t - 2\nxtset id u, delta(3)\ngen z = L.t", [NAN, 1, 2, NAN, 1, NAN]),
+        ('bys id (s): gen z = s[1] == ""', [0, 0, 0, 1, 1, 1]),
+        ("bys id (t): carryforward x, gen(z)", [1, 1, 1, 4, 5, 6]),
+        ("scalar x = 7\nscalar i = 9\ngen z = scalar(x) + i", [8, 8, 8, 9, 9, 9]),
+        ("capture gen x = 1\ngen z = _rc", [110] * 6),
+        ("capture confirm variable i, exact\ngen z = _rc", [111] * 6),
+        ("set varabbrev off\ncapture drop i\ngen z = id", [1, 1, 1, 2, 2, 2]),
+        ("global a +1\nmacro drop a\ngen z = id $a", [1, 1, 1, 2, 2, 2]),
+        ("gen u = id / 3\nsum u\ngen z = u == `r(min)'", [1, 1, 1, 0, 0, 0]),
+        ("gen u = 2 * t\nreg x t u i.id\ngen z = _b[1.id] + _b[u] + _se[u]", [0] * 6),
     ],
 )
 def test_a_statement_does_what_stata_does(text, expected):
@@ -95,6 +105,14 @@ def test_a_statement_does_what_stata_does(text, expected):
         ("if 1 {\n" * 30, "nest at most"),
         ("by id: reg x t", "no by prefix"),
         ("drop x\nreg x t", "no column 'x'"),
+        ("reg x `1'", "The macro 1 is not defined"),
+        ("capture assert x < 2\nif _rc reg x t", r"scalar\(_rc\) is not kept"),
+        ("reg x t\nscalar k = e(r2)\ncapture replace x = k", r"scalar\(k\) is not kept"),
+        ("set level 90\nreg x t", "give level"),
+        ('label define z 1 "c"\nencode s, gen(z)', "from the label z"),
+        ("xtset id t\nreplace t = 1\ngen z = L.x", "now repeats"),
+        ("reg x t\nlincom abs(t)", "no linear combination"),
+        ("reg x t\nesttab, keep(u)", "leave none"),
     ],
 )
 def test_what_is_beyond_it_is_refused_with_its_line(text, cause):
@@ -126,3 +144,17 @@ def test_no_file_is_touched_and_each_case_says_so(tmp_path, monkeypatch):
     assert "Nothing was written" in shown and "not applied: booktabs" in shown and "Two" in shown
     assert_array_equal(table.tidy()["term"], ["d", "d"])
     assert not list(tmp_path.iterdir())
+
+
+def test_a_test_replaces_what_lincom_returned():
+    test = did.stata("reg x t\ntest t = 1", SMALL)
+    assert_allclose(made("reg x t\nlincom t\ntest t = 1\ngen z = r(p)"), test.p_value)
+
+
+def test_a_renamed_variable_keeps_its_missing_letters(tmp_path):
+    path = tmp_path / "letters.dta"
+    pd.DataFrame({"x": np.array([77, 1, 2], np.int8)}).to_stata(path, write_index=False)
+    path.write_bytes(path.read_bytes().replace(bytes([77, 1, 2]), bytes([102, 1, 2])))  # 102 is .a
+    session = Session(Dataset.of(path))
+    session.run(statements_of("rename x q\ngen z = q == .a"))
+    assert_array_equal(session.data.numbers("z"), [1, 0, 0])

@@ -160,3 +160,18 @@ def test_the_plots_are_ours(text):
     axes = run(f'{text}{" " if "," in last else ", "}title("A title", size(2))')
     first = np.ravel(axes)[0]  # cells have a panel for each cohort, under the figure's title
     assert "A title" in (first.get_title(), first.figure.get_suptitle()) and first.lines
+
+
+def test_a_regression_without_a_constant_and_with_crossed_clusters():
+    import statsmodels.formula.api as smf
+
+    frame = data("balanced")
+    pairs = frame.groupby(["state", "year"]).ngroup()
+    theirs = smf.ols("y ~ 0 + d + xt", frame).fit(cov_type="cluster", cov_kwds={"groups": pairs})
+    ours = run("reg y d xt, nocons vce(cluster state#year)")
+    assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse])
+
+
+def test_unnormalized_weights_are_refused_for_cross_sections():
+    with pytest.raises(did.DidError, match="use stdipw"):
+        run("csdid y, tvar(year) gvar(g) method(ipw)")

@@ -1,4 +1,4 @@
-"""HonestDiD's two sensitivity analyses. Our ends need no grid, so its grid's arguments do nothing."""
+"""HonestDiD's two sensitivity analyses. Our ends need no grid, so those arguments do nothing."""
 
 from __future__ import annotations
 
