@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 from datetime import datetime, timedelta
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -106,3 +107,18 @@ FUNCTIONS: dict[str, Callable[..., Array]] = {
     "month": lambda days: _month_of_day(days) % 12 + 1,
     "day": lambda days: np.floor(days) - _first_day(_month_of_day(days)) + 1,
 }
+
+
+def from_text(text: str, mask: str) -> float:
+    """date(): read a day, a month and a year of four digits, in the mask's order."""
+    if sorted(mask) != sorted("DMY") and sorted(mask) != sorted("MY"):
+        raise DidError("date() is supported with masks such as YMD, DMY, MDY and YM")
+    parts = re.findall(r"\d+|[a-z]+", text.lower())
+    if len(parts) == 1 and len(text := parts[0]) == 2 * len(mask) + 2:  # as in 20200131
+        ends = np.cumsum([0, *(4 if letter == "Y" else 2 for letter in mask)])
+        parts = [text[start:end] for start, end in pairwise(ends)]
+    try:
+        found = {"D": "1"} | dict(zip(mask, parts, strict=True))
+        return _moment("d", "{D}-{M}-{Y}".format(**found))
+    except ValueError:
+        return np.nan

@@ -124,6 +124,10 @@ _OF_ONE |= {
 _OF_ONE |= {"invlogit": special.expit, "logit": special.logit, "ln1p": np.log1p, "log1p": np.log1p}
 
 
+def _substituted(text: str, old: str, new: str, count: float) -> str:
+    return text.replace(old, new, -1 if np.isnan(count) else max(int(count), 0)) if old else text
+
+
 def _string(values: Array) -> Array:
     values = numeric(values)
     if np.any((values % 1 > 0) | (np.abs(values) >= 1e7)):
@@ -138,6 +142,8 @@ _ON_ANY |= {
     "strpos": _on_text(lambda text, part: text.find(part) + 1, n_texts=2),
     "real": _on_text(lambda text: float(pd.to_numeric(text, errors="coerce"))),
     "string": _string,
+    "subinstr": _on_text(_substituted, n_texts=3),
+    **dict.fromkeys(("date", "daily"), _on_text(dates.from_text, n_texts=2)),
 }
 _ON_ANY |= dict.fromkeys(("lower", "strlower"), _on_text(str.lower))
 _ON_ANY |= dict.fromkeys(("upper", "strupper"), _on_text(str.upper))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -43,10 +44,11 @@ def vce(data: Dataset, text: str) -> Errors:
 
 def _clusters(data: Dataset, text: str) -> tuple[str, ...]:
     """Read the variables. For a#b, as reghdfe takes it, make one that numbers the pairs."""
+    text = re.sub(r"\bi\.", "", text)
     if "#" not in text:
         return tuple(data.varlist(text))
     for way in filter(lambda way: "#" in way, text.split()):
-        names = [data.variable(name.removeprefix("i.")) for name in way.split("#")]
+        names = [data.variable(name) for name in way.split("#")]
         is_known = np.all([data[name].notna() for name in names], axis=0)
         data[way] = np.where(is_known, crossed(*map(data.order_of, names)), np.nan)
     return tuple(way if "#" in way else data.variable(way) for way in text.split())

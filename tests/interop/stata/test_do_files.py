@@ -81,6 +81,11 @@ def made(text):
         ("global a +1\nmacro drop a\ngen z = id $a", [1, 1, 1, 2, 2, 2]),
         ("gen u = id / 3\nsum u\ngen z = u == `r(min)'", [1, 1, 1, 0, 0, 0]),
         ("gen u = 2 * t\nreg x t u i.id\ngen z = _b[1.id] + _b[u] + _se[u]", [0] * 6),
+        ("xtile z = t, nq(3)", [1, 2, 3, 1, 2, 3]),
+        ("gen z = x\nbys id: ereplace z = min(z)", [1, 1, 1, 4, 4, 4]),
+        ('gen z = length(subinstr(s + s, "a", "", 1))', [2, 1, 1, 0, 2, 2]),
+        ('gen z = date("1960-02-" + string(10 * t), "YMD")', [40, 50, NAN, 40, 50, NAN]),
+        ('gen z = daily("3feb1960", "DMY") + date("19600102", "YMD")', [34] * 6),
     ],
 )
 def test_a_statement_does_what_stata_does(text, expected):

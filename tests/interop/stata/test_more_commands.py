@@ -175,3 +175,8 @@ def test_a_regression_without_a_constant_and_with_crossed_clusters():
 def test_unnormalized_weights_are_refused_for_cross_sections():
     with pytest.raises(did.DidError, match="use stdipw"):
         run("csdid y, tvar(year) gvar(g) method(ipw)")
+
+
+def test_regress_with_absorb_is_areg():
+    ours, plain = run("reg y d, abs(id) cl(i.state)"), run("reg y d i.id, cl(state)")
+    assert ours.bse["d"] == pytest.approx(plain.bse["d"])

@@ -6,10 +6,11 @@ from dataclasses import replace
 
 from did.interop.stata import linear, writing
 from did.interop.stata.command import Command
+from did.interop.stata.commands import areg
 from did.interop.stata.dataset import Dataset
 from did.interop.stata.memory import Estimation
 from did.interop.stata.options import FLAG, read
-from did.interop.stata.syntax import Line
+from did.interop.stata.syntax import Line, expand
 from did.interop.stata.vce import written_vce
 from did.interop.writing import require, require_plain_hc2
 from did.results.call import Call
@@ -18,6 +19,8 @@ _CONVENTIONS = linear.Conventions(title="regress", counts_nested=True, reports=(
 
 
 def run(line: Line, data: Dataset) -> Estimation:
+    if any(expand(word, ["Absorb"]) for word, _ in line.options):  # which makes it areg
+        return areg.run(line, data)
     options = read("regress", line.options, data, {**linear.OPTIONS, "NOConstant": FLAG})
     conventions = replace(_CONVENTIONS, has_constant="noconstant" not in options)
     return linear.regression(conventions, line, data, options, effects=[])

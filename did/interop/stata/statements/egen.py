@@ -43,7 +43,7 @@ _OPTIONS: dict[str, Table] = {
 
 
 def run(line: Line, data: Dataset) -> None:
-    assignment = assignment_of(line, data, is_new=True)
+    assignment = assignment_of(line, data, is_new=line.command != "ereplace")
     match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", assignment.expression)
     known = [*_OF_GROUPS, *_OF_ROWS, *_OTHERS]
     if not match or match[1] not in known:
@@ -70,6 +70,8 @@ def run(line: Line, data: Dataset) -> None:
         values = np.where(is_kept, _OF_ROWS[function](rows), np.nan)
     else:
         values = _statistic(data, function, argument, marked, options)
+    if line.command == "ereplace" and not marked.all():
+        raise DidError("ereplace is supported without if and in.")
     data[assignment.name] = assignment.stored(as_dots(values))
 
 
@@ -121,10 +123,14 @@ def _sequence(data: Dataset, marked: Array, options: dict[str, Any]) -> Array:
     return np.where(marked, first + np.sign(span) * steps, np.nan)
 
 
-def percentile(values: Array, share: float) -> float:
-    values = values[np.isfinite(values)]
-    return (
-        float(np.quantile(values, share, method="averaged_inverted_cdf")) if len(values) else np.nan
+def percentile(values: Array, part: float, whole: int = 100) -> float:
+    """The value above that share of the rows, or the mean of two where the share is exact."""
+    values = np.sort(values[np.isfinite(values)])
+    if not len(values):
+        return np.nan
+    below, remainder = divmod(part * len(values), whole)
+    return float(
+        values[int(below)] if remainder else values[int(below) - 1 : int(below) + 1].mean()
     )
 
 
@@ -142,9 +148,7 @@ def _statistic(
     elif function == "pctile":
         if not 0 < options.get("p", 50) < 100:
             raise DidError("p() lies between 0 and 100.")
-        found = groups.transform(
-            lambda rows: percentile(rows.to_numpy(), options.get("p", 50) / 100)
-        )
+        found = groups.transform(lambda rows: percentile(rows.to_numpy(), options.get("p", 50)))
     else:
         found = groups.transform(_OF_GROUPS[function])
     if "missing" in options:
@@ -152,4 +156,6 @@ def _statistic(
     return np.where(marked, found, np.nan)
 
 
-COMMAND = Command(name="egen", aliases=("gegen",), run=run, role="statement", takes_by=True)
+COMMAND = Command(
+    name="egen", aliases=("gegen", "ereplace"), run=run, role="statement", takes_by=True
+)

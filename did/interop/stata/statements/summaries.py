@@ -33,7 +33,7 @@ def summarize(line: Line, data: Dataset) -> None:
         variance = values.var(ddof=1) if len(values) > 1 else np.nan
         found |= {"N": len(values), "Var": variance, "sd": np.sqrt(variance)}
         if any(expand(option, ["Detail"]) for option, _ in line.options):
-            found |= {f"p{point}": percentile(values, point / 100) for point in _PERCENTILES}
+            found |= {f"p{point}": percentile(values, point) for point in _PERCENTILES}
     data.memory.returned = found
 
 

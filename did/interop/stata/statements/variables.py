@@ -9,10 +9,12 @@ import pandas as pd
 
 from did.errors import DidError
 from did.interop.stata import missing
+from did.interop.stata.assignment import assignment_of
 from did.interop.stata.command import Command
 from did.interop.stata.dataset import Dataset
 from did.interop.stata.functions import is_text
-from did.interop.stata.options import COSMETIC, FLAG, Table, read, variable, words
+from did.interop.stata.options import COSMETIC, FLAG, Table, count, read, variable, words
+from did.interop.stata.statements.egen import percentile
 from did.interop.stata.syntax import Line, StataError, number, pieces
 from did.numerics import Array
 
@@ -63,6 +65,18 @@ def encode(line: Line, data: Dataset) -> None:
     is_coded, codes = data.marked(line) & (text != ""), np.full(len(data), np.nan)
     codes[is_coded] = np.unique(text[is_coded], return_inverse=True)[1] + 1
     data[new] = codes
+
+
+def xtile(line: Line, data: Dataset) -> None:
+    """A value that equals a cut point goes to the group below it."""
+    groups = read(line.command, line.options, data, {"Nquantiles": count}).get("nquantiles", 2)
+    assignment = assignment_of(line, data, is_new=True)
+    data.refuse_weight(line)
+    if not 2 <= groups <= min(len(data) + 1, 1000):
+        raise DidError("nquantiles() runs from 2 to 1,000, and needs as many rows.")
+    values = np.where(data.marked(line), data.evaluate(assignment.expression), np.nan)
+    cuts = [percentile(values, k, groups) for k in range(1, groups)]
+    data[assignment.name] = np.where(np.isnan(values), np.nan, np.searchsorted(cuts, values) + 1)
 
 
 def destring(line: Line, data: Dataset) -> None:
@@ -135,6 +149,7 @@ COMMANDS = (
     Command(name="REName", run=rename, role="statement"),
     Command(name="order", run=order, role="statement"),
     Command(name="ENcode", run=encode, role="statement"),
+    Command(name="xtile", run=xtile, role="statement"),
     Command(name="destring", run=destring, role="statement"),
     Command(name="recode", run=recode, role="statement"),
 )
