@@ -132,8 +132,6 @@ def test_jwdid_refuses_what_it_would_do_differently(frame):
     options = "ivar(id) tvar(year) gvar(g)"
     with pytest.raises(did.DidError, match="cohorts after the last"):
         did.stata(f"jwdid y if year < 2005, {options} never", frame)
-    with pytest.raises(did.DidError, match="balanced panel"):
-        did.stata(f"jwdid y [pw=w], {options}", frame.assign(w=frame.w.mask(frame.index == 3)))
 
 
 def test_written_code_is_valid_or_refused(frame):

@@ -36,8 +36,9 @@ class PlainStages:
         is_untreated: Array,
     ) -> PlainStages:
         columns = np.column_stack([np.ones(len(outcome)), *(x - x.mean() for x in covariates)])
-        design = sparse.hstack([*(indicator(c, c.max() + 1) for c in effects), columns], "csr")
-        fitted = design.T * (weights * is_untreated)
+        dummies = [indicator(codes, codes.max() + 1) for codes in effects]
+        design = sparse.hstack([*dummies, sparse.csr_array(columns)], "csr")
+        fitted = sparse.csr_array(design.T * (weights * is_untreated))
         gram = sparse.csr_array(fitted @ design)
         inverse, centred = solver(gram, gram.diagonal()), outcome - outcome.mean()
         residuals = centred - design @ (inverse @ (fitted @ centred)[:, None])[:, 0]

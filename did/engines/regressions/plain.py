@@ -218,13 +218,17 @@ def _sampling(solved: Solved) -> tuple[Sampling, list[Note]]:
         # The constant would make the repair of negative eigenvalues depend on the data's level.
         parts = [_sandwich(fit, way, factor) for way in (*ways, crossed(*ways))]
         matrix = parts[0] + parts[1] - parts[2]
-        matrix[:-1, :-1], notes = two_way_covariance(*(part[:-1, :-1] for part in parts))
+        if n_slopes := len(matrix) - model.has_constant:
+            slopes = np.s_[:n_slopes, :n_slopes]
+            matrix[slopes], notes = two_way_covariance(*(part[slopes] for part in parts))
         influence = KnownCovariance(matrix)
     return Sampling(influence, n_clusters, df, df, model.adjusts_df), notes
 
 
 def _hc3(solved: Solved) -> Array:
     """Divide each row's score by one less its leverage."""
+    if solved.model.clusters:
+        raise DidError("HC3 takes no clusters here; see did.twfe(..., vcov='jackknife').")
     rows = np.arange(len(solved.fit.residuals))
     leverage = np.sum(solved.row_basis(rows, len(rows)).basis ** 2, axis=1)
     if leverage.max() > 1 - 1e-9:

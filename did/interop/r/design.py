@@ -61,6 +61,8 @@ def _atoms(run: Run) -> list[Term]:
 
 def call_in(text: str) -> tuple[str, list[Run], dict[str, Run]]:
     """Read ``f(a, b = c)``. Anything else has no name."""
+    if not text.strip():
+        raise DidError("An argument in the formula is empty.")
     *name, last = tokenize(text).tokens
     if not name or last.kind != "(":
         return "", [], {}
@@ -237,6 +239,8 @@ def _is_among(label: Any, levels: list[Any]) -> bool:
 
 
 def _is_literal(run: Run) -> bool:
+    if not run.tokens:
+        raise run.error("An argument is missing here.")
     first = run.tokens[0]
     return not first.is_name or first.text in ("c", "Inf", "TRUE", "FALSE")
 

@@ -94,6 +94,12 @@ def _mdy(month: Array, day: Array, year: Array) -> Array:
     return np.where(_month_of_day(days) == months, days, np.nan)
 
 
+def _week(days: Array) -> Array:
+    """Weeks count from 1 January, and the 52nd takes the days that are left."""
+    new_year = _first_day(_month_of_day(days) // 12 * 12)
+    return np.asarray(np.minimum((days - new_year) // 7 + 1, 52))
+
+
 FUNCTIONS: dict[str, Callable[..., Array]] = {
     "mdy": _mdy,
     "ym": lambda year, month: _period_of(year, month, 12),
@@ -105,6 +111,7 @@ FUNCTIONS: dict[str, Callable[..., Array]] = {
     "year": lambda days: 1960 + _month_of_day(days) // 12,
     "quarter": lambda days: _month_of_day(days) % 12 // 3 + 1,
     "month": lambda days: _month_of_day(days) % 12 + 1,
+    "week": _week,
     "day": lambda days: np.floor(days) - _first_day(_month_of_day(days)) + 1,
 }
 

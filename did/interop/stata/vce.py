@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
+from did.engines.regressions.plain import Vcov
 from did.errors import DidError
 from did.interop.stata.dataset import Dataset
 from did.interop.stata.syntax import expand, legal_name
@@ -17,12 +18,12 @@ from did.results.call import Call
 
 @dataclass(frozen=True)
 class Errors:
-    vcov: Literal["iid", "robust", "hc2"] = "iid"
+    vcov: Vcov = "iid"
     clusters: tuple[str, ...] = ()
     adjusts_df: bool = False
 
     def __str__(self) -> str:
-        words = {"iid": "homoskedastic", "robust": "robust", "hc2": "HC2"}[self.vcov]
+        words = {"iid": "homoskedastic", "robust": "robust"}.get(self.vcov, self.vcov.upper())
         if self.clusters:
             words += f", clustered by {' and '.join(self.clusters)}"
         if self.adjusts_df:
@@ -31,6 +32,8 @@ class Errors:
 
 
 def vce(data: Dataset, text: str) -> Errors:
+    if text.strip() == "hc3":
+        return Errors("hc3")
     first, _, suboption = (part.strip() for part in text.partition(","))
     word, _, names = first.partition(" ")
     kind = expand(word, ("Robust", "CLuster", "hc2", "ols", "UNadjusted", "conventional"))
@@ -38,7 +41,9 @@ def vce(data: Dataset, text: str) -> Errors:
     if kind == "hc2" and suboption in ("", "dfadjust") and len(clusters) < 2:
         return Errors("hc2", clusters, adjusts_df=bool(suboption))
     if kind is None or suboption or (kind == "CLuster") != bool(clusters) or kind == "hc2":
-        raise DidError(f"{text} is not supported; use robust, cluster x, or hc2 [x][, dfadjust]")
+        raise DidError(
+            f"{text} is not supported; use robust, cluster x, hc3, or hc2 [x][, dfadjust]"
+        )
     return Errors("robust" if kind in ("Robust", "CLuster") else "iid", clusters)
 
 
@@ -65,8 +70,10 @@ def errors_of(options: dict[str, Any], weight: str | None) -> Errors:
     errors: Errors = options.get("vce") or options.get("cluster") or Errors()
     if len(errors.clusters) > 2:
         raise DidError("Standard errors can be clustered on at most two variables.")
-    if errors.vcov == "hc2" and weight:
-        raise DidError("vce(hc2) is not supported with weights, on which programs differ.")
+    if errors.vcov in ("hc2", "hc3") and weight:
+        raise DidError(
+            f"vce({errors.vcov}) is not supported with weights, on which programs differ."
+        )
     return Errors("robust") if is_robust and errors.vcov == "iid" else errors
 
 

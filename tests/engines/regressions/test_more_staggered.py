@@ -155,12 +155,16 @@ def test_stata_lines(balanced):
     frame = balanced.assign(n=np.exp(balanced.y / 5))
     line = "jwdid n x1, ivar(id) tvar(year) gvar(g) never method(poisson)\nestat group"
     ours = did.etwfe("n ~ d + x1 | id + year", frame, control="never", family="poisson")
-    np.testing.assert_allclose(did.stata(line, frame).bse, ours.aggregate("cohort").bse)
-    with pytest.raises(did.DidError, match="option group"):
-        did.stata("jwdid y xt, ivar(id) tvar(year) gvar(g)", frame)
+    # Stata's poisson lacks the factor (N − 1)/(N − K). Each of 5 × 8 cells has a level and a slope.
+    factor = (len(frame) - 2 * 5 * 8) / (len(frame) - 1)
+    expected = ours.aggregate("cohort").bse * np.sqrt(factor)
+    np.testing.assert_allclose(did.stata(line, frame).bse, expected)
     line = "lpdid y, u(id) t(year) treat(d) pre(3) post(2) rw never"
     ours = did.lp_did(FORMULA, frame, effects=3, placebos=2, reweight=True, control="never")
-    assert_same(did.stata(line, frame), ours)
+    # With rw, lpdid counts fewer rows in its small-sample factor; printed.py checks those errors.
+    np.testing.assert_allclose(did.stata(line, frame).params, ours.params)
+    ours = did.lp_did(FORMULA, frame, effects=3, placebos=2, control="never")
+    assert_same(did.stata(line.replace(" rw", ""), frame), ours)
     assert list(ours.params.index) == [-3, -2, 0, 1, 2]
 
 

@@ -81,6 +81,7 @@ def made(text):
         ("global a +1\nmacro drop a\ngen z = id $a", [1, 1, 1, 2, 2, 2]),
         ("gen u = id / 3\nsum u\ngen z = u == `r(min)'", [1, 1, 1, 0, 0, 0]),
         ("gen u = 2 * t\nreg x t u i.id\ngen z = _b[1.id] + _b[u] + _se[u]", [0] * 6),
+        ("gen z = week(td(31dec1960) + 7 * (t - 1))", [52, 1, 2, 52, 1, 3]),
         ("xtile z = t, nq(3)", [1, 2, 3, 1, 2, 3]),
         ("gen z = x\nbys id: ereplace z = min(z)", [1, 1, 1, 4, 4, 4]),
         ('gen z = length(subinstr(s + s, "a", "", 1))', [2, 1, 1, 0, 2, 2]),

@@ -180,3 +180,14 @@ def test_unnormalized_weights_are_refused_for_cross_sections():
 def test_regress_with_absorb_is_areg():
     ours, plain = run("reg y d, abs(id) cl(i.state)"), run("reg y d i.id, cl(state)")
     assert ours.bse["d"] == pytest.approx(plain.bse["d"])
+
+
+def test_hc3_and_a_first_stage_of_covariates_alone():
+    import statsmodels.formula.api as smf
+
+    frame = data("balanced")
+    theirs = smf.ols("y ~ d + xt", frame).fit(cov_type="HC3")
+    assert run("reg y d xt, vce(hc3)").bse["d"] == pytest.approx(theirs.bse["d"])
+    gaps = frame["y"] - smf.ols("y ~ xt", frame.query("d == 0")).fit().predict(frame)
+    ours = run("did2s y, first_stage(xt) second_stage(d) treatment(d) cluster(id)")
+    assert ours.att.estimate == pytest.approx(gaps[frame["d"] == 1].mean())

@@ -39,8 +39,8 @@ def run(line: Line, data: Dataset) -> Regression:
     model, errors = linear.sample_model(
         reghdfe.CONVENTIONS, line, data, options, effects, variables
     )
-    if errors.vcov == "hc2":
-        raise DidError(f"{command} has no vce(hc2).")
+    if errors.vcov in ("hc2", "hc3"):
+        raise DidError(f"{command} has no vce({errors.vcov}).")
     cohort = factorize(data[options["cohort"]])[0]
     is_treated = data.numbers(options["control_cohort"]) == 0
     dummies = {name: data.numbers(name) * is_treated for name in events}
