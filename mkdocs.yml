@@ -1,14 +1,31 @@
 site_name: did
 strict: true
-theme: readthedocs
+theme:
+  name: material
+  font: false  # which would be fetched from the web
+  palette: {primary: blue grey}
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+extra_css: [manual.css]
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+  - toc: {permalink: true}
 validation:
   omitted_files: warn
   anchors: warn
-hooks: [docs/api.py]
-exclude_docs: "*.py"
+hooks:
+  - docs/hooks/examples.py
+  - docs/hooks/api.py
+  - docs/hooks/mathematics.py
+  - docs/hooks/tables.py
+exclude_docs: hooks/
 nav:
-  - index.md
-  - Using it: [methods.md, intervals.md, formula.md, data.md, large_panels.md, results.md, tables.md, stata_and_r.md]
+  - Start here:
+      - Install: index.md
+      - tutorial.md
+      - methods.md
+      - intervals.md
+  - Using it: [formula.md, data.md, large_panels.md, results.md, tables.md, stata_and_r.md]
   - Methods:
       - two_by_two.md
       - att_gt.md
