@@ -117,9 +117,11 @@ class Rows:
             if isinstance(constant, int | float | str | list | tuple | range):
                 return np.asarray(constant)
             return single_term(text, "a variable", self.table, self.scope)
-        column = self.table.column(name, "a variable")
-        is_numeric = column.dtype.kind in "biuf"
-        return numbers(column, "a variable") * 1.0 if is_numeric else column.to_numpy(object)
+        column = self.table.column(name, "a variable").infer_objects()
+        if column.dtype.kind in "biuf":
+            return numbers(column, "a variable") * 1.0
+        # As in R, a factor's levels are text, even where they look like numbers.
+        return column.astype(object).map(_spelt, na_action="ignore").to_numpy(object)
 
     def require(self, text: str, as_levels: bool = False) -> None:
         if call_in(text)[0] == "i":

@@ -144,12 +144,7 @@ def regression(
         names, estimates = sunab.averaged(rows, model.weights, names, estimates)
     facts = {"Observations": f"{len(rows):,}", "Standard errors": _in_words(vcov, ways)}
     facts |= {"Fixed effects": ", ".join(map(str, effects))} if effects else {}
-    single = [name for name in columns if (name,) in terms or tuple(name.split(":")) in terms]
-    main = (
-        single[0]
-        if single and (len(effects) > 1 or len(columns) == 1) and "::" not in "".join(columns)
-        else None
-    )
+    main = _treatment(list(columns), terms, len(effects))
     return regression_of(
         names,
         "ATT" if sunab and sunab.shown == "att" else main,
@@ -159,6 +154,13 @@ def regression(
         n_rows=len(rows),
         is_clustered=bool(ways),
     )
+
+
+def _treatment(names: list[str], terms: list[Term], n_effects: int) -> str | None:
+    """Return the first term of one column, if the model is two-way or has no other, and no i()."""
+    single = [name for name in names if (name,) in terms or tuple(name.split(":")) in terms]
+    is_clear = (n_effects > 1 or len(names) == 1) and not any("::" in name for name in names)
+    return single[0] if single and is_clear else None
 
 
 def _absorbed(rows: Rows, effects: list[FixedEffect]) -> list[plain.Absorbed]:

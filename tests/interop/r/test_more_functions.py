@@ -133,3 +133,12 @@ def test_fixef_and_a_subset_with_rs_logic():
     ours = r.feols("y ~ d", frame, fixef=["id", "year"], subset="~!year < 2003 & x2 == 1 | g > 0")
     plain = r.feols("y ~ d | id + year", frame.query("(year >= 2003 and x2 == 1) or g > 0"))
     assert_allclose(ours.bse, plain.bse)
+
+
+def test_a_factors_levels_are_text_in_an_expression():
+    frame = data("balanced").astype({"region": "category"})
+    ours = r.feols("y ~ d", frame, subset="~region == '1'")
+    assert_allclose(ours.params, r.feols("y ~ d", frame.query("region == 1")).params)
+    for term in ("as.numeric(region)", "I(2 * region)"):
+        with pytest.raises(did.DidError, match="arithmetic needs numbers"):
+            r.feols(f"y ~ {term}", frame)

@@ -191,3 +191,12 @@ def test_hc3_and_a_first_stage_of_covariates_alone():
     gaps = frame["y"] - smf.ols("y ~ xt", frame.query("d == 0")).fit().predict(frame)
     ours = run("did2s y, first_stage(xt) second_stage(d) treatment(d) cluster(id)")
     assert ours.att.estimate == pytest.approx(gaps[frame["d"] == 1].mean())
+
+
+def test_options_that_cannot_be_applied_in_full_say_so():
+    fit = "xtset id year\nxthdidregress ra (y) (d), group(id)\n"
+    assert list(run(fit + "estat agg, dynamic(0/2)").params.index) == [0, 1, 2]
+    with pytest.raises(did.DidError, match="without gaps"):
+        run(fit + "estat agg, dynamic(0 2)")
+    assert "symbols" in str(run("reg y d\nesttab, star(+ 0.10 * 0.05)"))
+    assert "symbols" not in str(run("reg y d\nesttab, star(* 0.10 ** 0.05)"))

@@ -152,9 +152,12 @@ def _estat(result: Result, line: Line, data: Dataset) -> Any:
     if len(kinds) > 1:
         raise DidError("estat aggregation takes one of overall, cohort, time and dynamic.")
     events = numlist(data, options["dynamic"]) if options.get("dynamic", True) is not True else None
-    return Estimation(
-        output=result.aggregate(kinds[0], (min(events), max(events)) if events else None)
-    )
+    if not events:
+        return Estimation(output=result.aggregate(kinds[0]))
+    study = result.aggregate("event", (min(events), max(events)))
+    if not study.params.index.isin(events).all():
+        raise DidError("dynamic() is supported for event times without gaps, as in -2/3.")
+    return Estimation(output=study)
 
 
 COMMAND = Command(name="hdidregress", aliases=("xthdidregress",), run=run)

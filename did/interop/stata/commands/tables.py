@@ -66,7 +66,8 @@ def esttab(line: Line, data: Dataset) -> PublicationTable:
     titles = words_of(_take(given, "MTItles") or "")
     below = next((ours for name, ours in _BELOW.items() if name in given), "statistic")
     digits = re.search(r"%-?\d*\.(\d+)f|^(\d+)$", _take(given, "b") or "")
-    stars = re.findall(r"\d*\.\d+", _take(given, "star") or _take(given, "starlevels") or "")
+    starring = _take(given, "star") or _take(given, "starlevels") or ""
+    stars = re.findall(r"\d*\.\d+", starring)
     options: dict[str, Any] = {
         "below": below if line.command == "esttab" else "std_error",
         "digits": int(digits[1] or digits[2]) if digits else 3,
@@ -86,6 +87,8 @@ def esttab(line: Line, data: Dataset) -> PublicationTable:
             raise DidError(f"keep() and drop() leave none of {listing(terms, 8)}.")
         options["keep"] = tuple(dict.fromkeys(chosen))
     unused = [name for name in given if name not in (*_BELOW, "nostar", "replace", "append")]
+    if starring.split()[::2] != ["*" * (k + 1) for k in range(len(stars))]:
+        unused.append("star()'s symbols")
     notes = [not_written("using").message + " The table has save()."] if file is not None else []
     notes += (
         [f"These options of {line.command} were not applied: {', '.join(unused)}."]
